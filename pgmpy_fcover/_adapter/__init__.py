@@ -1,0 +1,1 @@
+"""pgmpy models and evidence, turned into integer scopes and log tables."""

@@ -1,0 +1,1 @@
+"""Numerical engines, which see arrays and integers only."""

@@ -1,0 +1,1 @@
+"""The inference classes and their results, in pgmpy's conventions."""

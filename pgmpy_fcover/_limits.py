@@ -1,0 +1,26 @@
+"""The stated limits, and the one refusal that enforces them."""
+
+from typing import NamedTuple
+
+
+class Limit(NamedTuple):
+    """A ceiling that is checked before anything is allocated."""
+
+    name: str
+    maximum: int
+    unit: str
+
+    def check(self, amount: float, subject: str) -> None:
+        """Raise ``ValueError`` if ``subject`` needs more than the limit allows."""
+        if amount > self.maximum:
+            needed = f"{int(amount):,}" if amount < 1e18 else "more than 10^18"
+            raise ValueError(
+                f"{subject} needs {needed} {self.unit}; the limit on {self.name} is {self.maximum:,}."
+            )
+
+
+TABLE_SIZE = Limit("table size", 2**27, "entries")
+FILE_SIZE = Limit("file size", 2**30, "bytes")
+JOINT_QUERY_SIZE = Limit("a joint query's size", 2**24, "entries")
+REGION_COUNT = Limit("the number of regions", 10_000_000, "regions")
+SWEEP_SIZE = Limit("the size of a region graph", 2**29, "table entries in a sweep")

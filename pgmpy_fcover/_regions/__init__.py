@@ -1,0 +1,1 @@
+"""Choices made from sizes alone: regions, orders, contraction trees and their prices."""
