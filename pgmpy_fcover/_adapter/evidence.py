@@ -1,0 +1,106 @@
+"""Evidence and queries, checked and turned into integers."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pgmpy.factors.discrete import DiscreteFactor
+
+from .._backend.arrays import BoolArray, Scope
+from .._backend.kernels import log_of
+from .._backend.problem import FactorGroup, Problem, assemble, group_factors
+from .._backend.restriction import holding
+from .model import IndexedModel, aligned_values, check_entries, listed
+
+
+class Evidence(NamedTuple):
+    """Evidence in a canonical, hashable form: observed states and log likelihoods, by variable."""
+
+    observed: tuple[tuple[int, int], ...] = ()
+    likelihoods: tuple[tuple[int, tuple[float, ...]], ...] = ()
+
+    @property
+    def variables(self) -> list[int]:
+        return [variable for variable, _ in (*self.observed, *self.likelihoods)]
+
+
+def read_states(indexed: IndexedModel, states: Any, role: str) -> tuple[tuple[int, int], ...]:
+    """Return ``{variable: state}`` as sorted pairs of integers."""
+    if not isinstance(states, Mapping):
+        raise TypeError(f"{role} must be a dict of variable: state, not a {type(states).__name__}.")
+    numbers = [indexed.state_index(name, state, role) for name, state in states.items()]
+    return tuple(sorted(zip((indexed.index[name] for name in states), numbers, strict=True)))
+
+
+def read_evidence(indexed: IndexedModel, evidence: Any, virtual_evidence: Any) -> Evidence:
+    """Check hard and virtual evidence against the model."""
+    observed = () if evidence is None else read_states(indexed, evidence, "Evidence")
+    if virtual_evidence is None:
+        return Evidence(observed)
+    if not isinstance(virtual_evidence, list | tuple):
+        raise TypeError(f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}.")
+    return Evidence(observed, tuple(sorted(_likelihood(indexed, factor) for factor in virtual_evidence)))
+
+
+def _likelihood(indexed: IndexedModel, factor: Any) -> tuple[int, tuple[float, ...]]:
+    if not isinstance(factor, DiscreteFactor):
+        raise ValueError(
+            f"Virtual evidence must be a TabularCPD or a DiscreteFactor, not a {type(factor).__name__}."
+        )
+    if len(factor.variables) != 1:
+        raise ValueError(f"Virtual evidence must be over one variable, not over {listed(factor.variables)}.")
+    name = factor.variables[0]
+    variable = indexed.variable_index(name, "Virtual evidence variable")
+    states = indexed.states[variable]
+    numbered = list(range(len(states)))
+    if list(factor.state_names.get(name, ())) == numbered and set(states) != set(numbered):
+        # A likelihood made without state names goes by position.
+        factor = factor.copy()
+        factor.state_names = {name: states}
+    values = aligned_values(factor, indexed)
+    check_entries(values, f"The virtual evidence on {name!r}")
+    return variable, tuple(log_of(values).tolist())
+
+
+def read_query(indexed: IndexedModel, variables: Any, evidence: Evidence) -> list[int]:
+    """Check the variables of a query."""
+    if isinstance(variables, str | bytes) or not isinstance(variables, Iterable):
+        raise TypeError(f"variables must be a list; write [{variables!r}].")
+    names: list[Hashable] = list(variables)
+    if not names:
+        raise ValueError("variables is empty; name at least one variable to query.")
+    numbers = [indexed.variable_index(name, "Query variable") for name in names]
+    observed, seen = dict(evidence.observed), set()
+    for name, number in zip(names, numbers, strict=True):
+        if number in observed:
+            raise ValueError(f"Variable {name!r} is both queried and observed; remove it from one of them.")
+        if number in seen:
+            raise ValueError(f"Variable {name!r} is repeated in the query; name it once.")
+        seen.add(number)
+    return numbers
+
+
+def barren_variables(indexed: IndexedModel, wanted: Iterable[int]) -> Scope:
+    """Return the nodes of a Bayesian network that are not among ``wanted`` or their ancestors."""
+    if indexed.parents is None:
+        return ()
+    relevant = set(wanted)
+    pending = list(relevant)
+    while pending:
+        fresh = set(indexed.parents[pending.pop()]) - relevant
+        relevant |= fresh
+        pending.extend(fresh)
+    return tuple(variable for variable in range(len(indexed.variables)) if variable not in relevant)
+
+
+def apply_evidence(indexed: IndexedModel, evidence: Evidence, barren: Scope) -> tuple[Problem, BoolArray]:
+    """Return the problem with its likelihoods and without barren nodes' CPDs, and the states allowed."""
+    problem = indexed.problem
+    if barren or evidence.likelihoods:
+        groups = group_factors(((variable,), np.array(logs)) for variable, logs in evidence.likelihoods)
+        for scopes, tables in indexed.groups:
+            rows = ~np.isin(scopes[:, 0], barren) if barren else slice(None)
+            groups.append(FactorGroup(scopes[rows], tables[rows]))
+        problem = assemble(indexed.cards, groups)
+    # A barren node is in no table, so holding it in one state takes it out of the sum.
+    return problem, holding(problem, [*evidence.observed, *((variable, 0) for variable in barren)])

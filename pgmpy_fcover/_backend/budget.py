@@ -1,0 +1,76 @@
+"""Time allowances, counted on the wall clock or, for repeatable results, in estimated work."""
+
+from __future__ import annotations
+
+import math
+from time import perf_counter
+
+
+class OutOfTimeError(Exception):
+    """The deadline passed during a step that is worth nothing unfinished."""
+
+
+class Budget:
+    """Seconds left to spend.
+
+    ``work`` is counted in the estimates that engines pass to `charge`. They depend on sizes alone, so a
+    run that is limited by work makes the same choices on every machine.
+    """
+
+    def __init__(self, *, seconds: float | None = None, work: float | None = None) -> None:
+        self._started = perf_counter()
+        self._deadline = math.inf if seconds is None else self._started + seconds
+        self._soft_deadline = self._deadline
+        self._work = math.inf if work is None else work
+        self._on_clock = seconds is not None and work is None
+        self._charged = 0.0
+        self._parent: Budget | None = None
+
+    @property
+    def spent(self) -> float:
+        """Seconds used so far, in this budget's own measure."""
+        return perf_counter() - self._started if self._on_clock else self._charged
+
+    @property
+    def remaining(self) -> float:
+        """Seconds that plans may count on."""
+        if self._on_clock:
+            return self._soft_deadline - perf_counter()
+        return 0.0 if self.past_deadline else self._work - self._charged
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    @property
+    def seconds_to_deadline(self) -> float:
+        return self._deadline - perf_counter()
+
+    @property
+    def past_deadline(self) -> bool:
+        return perf_counter() >= self._deadline
+
+    def charge(self, seconds: float) -> None:
+        """Record estimated work."""
+        self._charged += seconds
+        if self._parent is not None:
+            self._parent.charge(seconds)
+
+    def check(self) -> None:
+        """Raise `OutOfTimeError` once the wall-clock deadline has passed."""
+        if self.past_deadline:
+            raise OutOfTimeError
+
+    def part(self, seconds: float) -> Budget:
+        """Return a share of this budget, with the same measure and the same hard deadline."""
+        share = self.counted(min(seconds, self.remaining))
+        if self._on_clock:
+            share._on_clock = True
+            share._soft_deadline = share._started + share._work
+        return share
+
+    def counted(self, work: float) -> Budget:
+        """Return an allowance of estimated work that ends at this budget's hard deadline at the latest."""
+        share = Budget(work=work)
+        share._deadline, share._parent = self._deadline, self
+        return share

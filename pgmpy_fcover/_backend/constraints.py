@@ -1,0 +1,120 @@
+"""The zeros of a problem as constraints, and their propagation.
+
+Propagation is sequential by nature, so it works on Python integers as bit sets: one bit for each state of
+a variable, and one for each entry of a table.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import BoolArray, strides_of
+from .problem import Problem
+
+Domains = dict[int, int]
+Trail = list[tuple[int, int]]
+
+
+class _Axis(NamedTuple):
+    first_state: int  # the entries at which this axis is in state 0
+    stride: int
+    every_state: int
+
+
+class Constraint(NamedTuple):
+    scope: list[int]
+    positive: int
+    axes: list[_Axis]
+
+
+def _bits(flags: BoolArray) -> int:
+    return int.from_bytes(np.packbits(flags, axis=None, bitorder="little").tobytes(), "little")
+
+
+def _axes_of(shape: tuple[int, ...]) -> list[_Axis]:
+    axes = []
+    for axis, stride in enumerate(strides_of(shape)):
+        first = np.zeros(shape, dtype=bool)
+        first[(slice(None),) * axis + (0,)] = True
+        axes.append(_Axis(_bits(first), stride, (1 << shape[axis]) - 1))
+    return axes
+
+
+def states_in(domain: int) -> list[int]:
+    """Return the members of a bit set."""
+    if domain < len(_SMALL_DOMAINS):
+        return _SMALL_DOMAINS[domain]
+    return [state for state, bit in enumerate(bin(domain)[:1:-1]) if bit == "1"]
+
+
+_SMALL_DOMAINS = [[state for state in range(8) if domain >> state & 1] for domain in range(256)]
+
+
+class Constraints:
+    """Generalised arc consistency over the tables that hold zeros."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._unary = np.ones(len(problem.state_owner), dtype=bool)
+        self.constraints: list[Constraint] = []
+        self.touching: dict[int, list[int]] = defaultdict(list)
+        for scopes, tables in problem.groups:
+            positive = tables.reshape(len(tables), -1) > -np.inf
+            if scopes.shape[1] == 1:
+                self._unary[problem.state_starts[scopes] + np.arange(positive.shape[1])] &= positive
+                continue
+            rows = np.flatnonzero(~positive.all(axis=1))
+            axes = _axes_of(tables.shape[1:]) if len(rows) else []
+            for row, scope in zip(rows, scopes[rows].tolist(), strict=True):
+                for variable in scope:
+                    self.touching[variable].append(len(self.constraints))
+                self.constraints.append(Constraint(scope, _bits(positive[row]), axes))
+
+    def supported(self, allowed: BoolArray) -> BoolArray | None:
+        """Return the allowed states that survive propagation; ``None`` if a variable is left with none."""
+        problem = self._problem
+        allowed = allowed & self._unary
+        if problem.constant == -np.inf or not np.logical_or.reduceat(allowed, problem.state_starts[:-1]).all():
+            return None
+        domains = self.domains_of(allowed)
+        trail: Trail = []
+        if self.propagate(domains, range(len(self.constraints)), trail) is not None:
+            return None
+        for variable in {variable for variable, _ in trail}:
+            states = allowed[problem.states_of(variable)]
+            states[:] = False
+            states[states_in(domains[variable])] = True
+        return allowed
+
+    def domains_of(self, allowed: BoolArray) -> Domains:
+        """Return the allowed states of the constrained variables as bit sets."""
+        starts = self._problem.state_starts.tolist()
+        return {v: _bits(allowed[starts[v] : starts[v + 1]]) for v in self.touching}
+
+    def propagate(self, domains: Domains, pending: Iterable[int], trail: Trail) -> int | None:
+        """Narrow ``domains`` to a fixed point, noting old values on ``trail``; return a constraint that fails."""
+        queue = deque(pending)
+        queued = set(queue)
+        while queue:
+            current = queue.popleft()
+            scope, live, axes = self.constraints[current]
+            for variable, (first, stride, every) in zip(scope, axes, strict=True):
+                for state in states_in(every ^ domains[variable]):
+                    live &= ~(first << state * stride)
+            if not live:
+                return current
+            for variable, (first, stride, _) in zip(scope, axes, strict=True):
+                before = after = domains[variable]
+                for state in states_in(before):
+                    if not live & (first << state * stride):
+                        after ^= 1 << state
+                if after != before:
+                    trail.append((variable, before))
+                    domains[variable] = after
+                    fresh = [other for other in self.touching[variable] if other not in queued]
+                    queue.extend(fresh)
+                    queued.update(fresh)
+            queued.discard(current)
+        return None

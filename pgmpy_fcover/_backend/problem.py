@@ -1,0 +1,117 @@
+"""A graphical model as integer scopes and log tables."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows, starts_of
+
+
+class FactorGroup(NamedTuple):
+    """Factors of one shape: ``scopes`` is ``(factors, arity)`` and ``tables`` is ``(factors, *shape)``."""
+
+    scopes: IntArray
+    tables: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """``Z = exp(constant) * sum over x of exp(sum of the log tables at x)``.
+
+    As made by `assemble`, scopes are distinct, ascending, and free of variables with one state.
+    """
+
+    cards: IntArray
+    groups: tuple[FactorGroup, ...]
+    constant: float
+
+    @cached_property
+    def state_starts(self) -> IntArray:
+        """Where each variable's states start in a vector with one entry for every state."""
+        return starts_of(self.cards)
+
+    @cached_property
+    def state_owner(self) -> IntArray:
+        """The variable of each entry of such a vector."""
+        return np.repeat(np.arange(len(self.cards)), self.cards)
+
+    @cached_property
+    def scopes(self) -> list[Scope]:
+        return [tuple(scope) for group in self.groups for scope in group.scopes.tolist()]
+
+    @property
+    def factor_count(self) -> int:
+        return sum(len(group.scopes) for group in self.groups)
+
+    def factors(self) -> Iterator[tuple[Scope, FloatArray]]:
+        tables = (table for group in self.groups for table in group.tables)
+        return zip(self.scopes, tables, strict=True)
+
+    def states_of(self, variable: int) -> slice:
+        return slice(*self.state_starts[variable : variable + 2])
+
+    def score(self, assignment: IntArray) -> float:
+        """Return the log of the unnormalised probability of one state for each variable."""
+        return self.constant + sum(
+            float(tables[(np.arange(len(scopes)), *assignment[scopes].T)].sum())
+            for scopes, tables in self.groups
+        )
+
+    def likeliest(self, beliefs: FloatArray) -> IntArray:
+        """Return each variable's first state of highest belief."""
+        starts = self.state_starts[:-1]
+        return np.lexsort((-beliefs, self.state_owner))[starts] - starts
+
+    def indicator(self, assignment: IntArray) -> BoolArray:
+        """Return the vector over states that marks an assignment."""
+        marked = np.zeros(len(self.state_owner), dtype=bool)
+        marked[self.state_starts[:-1] + assignment] = True
+        return marked
+
+
+def group_factors(factors: Iterable[tuple[Scope, FloatArray]]) -> list[FactorGroup]:
+    """Stack factors by shape."""
+    by_shape: dict[Scope, tuple[list[Scope], list[FloatArray]]] = defaultdict(lambda: ([], []))
+    for scope, table in factors:
+        scopes, tables = by_shape[table.shape]
+        scopes.append(scope)
+        tables.append(table)
+    return [
+        FactorGroup(np.array(scopes, dtype=np.intp), np.array(tables, dtype=np.float64))
+        for scopes, tables in by_shape.values()
+    ]
+
+
+def assemble(cards: IntArray, groups: Iterable[FactorGroup], constant: float = 0.0) -> Problem:
+    """Make a problem: sort the scopes, drop axes of length 1, and add up factors that share a scope."""
+    by_shape: dict[Scope, list[FactorGroup]] = defaultdict(list)
+    for scopes, tables in groups:
+        shape = [length for length in tables.shape[1:] if length > 1]
+        if not shape:
+            constant += float(tables.sum())
+            continue
+        scopes = scopes[:, np.array(tables.shape[1:]) > 1]
+        for piece in _with_sorted_scopes(scopes, tables.reshape(-1, *shape)):
+            by_shape[piece.tables.shape[1:]].append(piece)
+    return Problem(cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant)
+
+
+def _with_sorted_scopes(scopes: IntArray, tables: FloatArray) -> Iterator[FactorGroup]:
+    orders = np.argsort(scopes, axis=1)
+    for rows in groups_of(label_rows(orders)[1]):
+        order = orders[rows[0]]
+        yield FactorGroup(scopes[rows][:, order], tables[rows].transpose(0, *(order + 1)))
+
+
+def _merged(pieces: list[FactorGroup]) -> FactorGroup:
+    scopes = np.concatenate([piece.scopes for piece in pieces])
+    tables = np.concatenate([piece.tables for piece in pieces])
+    first, labels = label_rows(scopes)
+    merged = np.ascontiguousarray(tables[first])
+    repeats = np.flatnonzero(first[labels] != np.arange(len(labels)))
+    np.add.at(merged, labels[repeats], tables[repeats])
+    return FactorGroup(scopes[first], merged)
