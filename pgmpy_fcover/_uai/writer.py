@@ -1,0 +1,148 @@
+"""Write pgmpy models and evidence as UAI files."""
+
+import numbers
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pgmpy_fcover._uai.storage import FilePath, write_text
+from pgmpy_fcover._uai.tokens import HUGE_INTEGER
+
+if TYPE_CHECKING:
+    from pgmpy_fcover._adapter.model import IndexedModel
+
+_Table = tuple[Sequence[int], NDArray[np.floating]]
+_ENTRIES_PER_PIECE = 2**16
+
+
+def write_uai(model: Any, path: FilePath) -> None:
+    """Write a model in the UAI format, with every entry exact.
+
+    The format has no names. Variables that are all integers are numbered in ascending order, so ``0`` to
+    ``n - 1`` keep their numbers; others are numbered in the order of the model's nodes. States are numbered
+    as the variable's CPD, or else its first factor, lists them.
+
+    Parameters
+    ----------
+    model : DiscreteMarkovNetwork, DiscreteBayesianNetwork, FactorGraph or JunctionTree
+        A Bayesian network is written as ``BAYES``, and the others as ``MARKOV``.
+    path : str or os.PathLike
+        Compressed if it ends in ``.gz``. An existing file is replaced only once the new one is complete.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If ``model`` is not a valid discrete model.
+    OSError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from pgmpy.factors.discrete import TabularCPD
+    >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+    >>> model.add_cpds(
+    ...     TabularCPD("rain", 2, [[0.8], [0.2]]),
+    ...     TabularCPD("wet", 2, [[0.9, 0.3], [0.1, 0.7]], ["rain"], [2]),
+    ... )
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "rain.uai")
+    ...     write_uai(model, path)
+    ...     print(*path.read_text().split())
+    BAYES 2 2 2 2 1 0 2 0 1 2 0.8 0.2 4 0.9 0.1 0.3 0.7
+    """
+    from pgmpy_fcover._adapter.model import aligned_tables, read_model
+
+    indexed = read_model(model)
+    tables: list[_Table] = list(aligned_tables(model, indexed))
+    is_bayes = indexed.parents is not None
+    if is_bayes:
+        # The child goes last. Some readers also take table i to be that of variable i.
+        tables.sort(key=lambda table: table[0][0])
+        tables = [([*scope[1:], scope[0]], np.moveaxis(values, 0, -1)) for scope, values in tables]
+    cardinalities = [len(states) for states in indexed.states]
+    write_text(_model_text("BAYES" if is_bayes else "MARKOV", cardinalities, tables), path)
+
+
+def write_uai_evidence(
+    evidence: Mapping[Any, Any] | Iterable[Mapping[Any, Any]], path: FilePath, model: Any = None
+) -> None:
+    """Write evidence in the UAI format.
+
+    Parameters
+    ----------
+    evidence : dict or list of dict
+        ``{variable: state}``. A list is written as a sample count and one sample to a line.
+    path : str or os.PathLike
+        Compressed if it ends in ``.gz``. An existing file is replaced only once the new one is complete.
+    model : pgmpy model, optional
+        Translates names to the numbers that `write_uai` gives them. Without it, variables and states must
+        be those numbers already.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If a variable or a state is not in ``model``, or is no number when there is no ``model``.
+    OSError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.uai.evid")
+    ...     write_uai_evidence({6: 0, 3: 1}, path)
+    ...     print(path.read_text(), end="")
+    2 6 0 3 1
+    """
+    sets = (
+        list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, Mapping) else [evidence]
+    )
+    if not all(isinstance(observed, Mapping) for observed in sets):
+        raise TypeError("Evidence must be a {variable: state} dict or a list of such dicts.")
+    if not sets:
+        raise ValueError("The list of evidence sets is empty; pass {} to write a file without evidence.")
+    indexed = None
+    if model is not None:
+        from pgmpy_fcover._adapter.model import read_model
+
+        indexed = read_model(model)
+    lines = [] if isinstance(evidence, Mapping) else [_line([len(sets)])]
+    for observed in sets:
+        pairs = [_numbered(variable, state, indexed) for variable, state in observed.items()]
+        lines.append(_line([len(pairs), *(number for pair in pairs for number in pair)]))
+    write_text(lines, path)
+
+
+def _numbered(variable: Hashable, state: Hashable, indexed: "IndexedModel | None") -> tuple[int, int]:
+    if indexed is not None:
+        state_number = indexed.state_index(variable, state)
+        return indexed.index[variable], state_number
+    if isinstance(variable, numbers.Integral) and isinstance(state, numbers.Integral):
+        pair = int(variable), int(state)
+        if min(pair) >= 0 and max(pair) < HUGE_INTEGER:
+            return pair
+    raise ValueError(
+        f"Evidence {variable!r}={state!r} is not a variable's and a state's number, counted from 0; "
+        "pass model= to have names translated."
+    )
+
+
+def _model_text(kind: str, cardinalities: list[int], tables: list[_Table]) -> Iterator[str]:
+    yield f"{kind}\n{len(cardinalities)}\n{_line(cardinalities)}{len(tables)}\n"
+    for scope, _ in tables:
+        yield _line([len(scope), *scope])
+    for _, values in tables:
+        yield f"\n{values.size}\n"
+        rows = values.reshape(-1, values.shape[-1] if values.ndim else 1)
+        step = max(1, _ENTRIES_PER_PIECE // rows.shape[1])
+        for start in range(0, len(rows), step):
+            yield "".join(map(_line, rows[start : start + step].tolist()))
+
+
+def _line(values: Iterable[float]) -> str:
+    # str gives the shortest spelling that reads back as the same float.
+    return " ".join(map(str, values)) + "\n"
