@@ -1,0 +1,97 @@
+"""The command's options."""
+
+import argparse
+import math
+import re
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from pgmpy_fcover import __version__
+from pgmpy_fcover._cli.console import MISUSED, say
+
+_SIZE = re.compile(r"(\d{1,20}(?:\.\d*)?|\.\d+) ?(?:([kmgt])(ib?|b)?|b)?", re.IGNORECASE | re.ASCII)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        say(f"error: {message} (see fcover --help)")
+        sys.exit(MISUSED)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="fcover",
+        description="Bound the log partition function of a UAI model, and estimate marginals or the MPE.",
+        epilog="Bounds are natural logarithms. Ctrl-C stops early and prints the best answer so far.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("model", metavar="MODEL.uai", type=_path, help="a UAI model, plain or gzipped")
+    evidence = parser.add_mutually_exclusive_group()
+    evidence.add_argument(
+        "--evidence", metavar="FILE", type=_path, help="evidence (default: MODEL.uai.evid, if it exists)"
+    )
+    evidence.add_argument("--no-evidence", action="store_true", help="ignore MODEL.uai.evid")
+    parser.add_argument(
+        "--task",
+        type=str.upper,
+        choices=["PR", "MAR", "MPE"],
+        default="PR",
+        help="PR: bounds on ln Z (default); MAR: also marginals; MPE: also the most probable assignment",
+    )
+    parser.add_argument(
+        "--method",
+        type=str.lower,
+        choices=["conditional", "fractional"],
+        default="conditional",
+        help="the kind of cover (default: conditional, the tighter one)",
+    )
+    parser.add_argument(
+        "--time-limit",
+        metavar="SECONDS",
+        type=_seconds,
+        default=10.0,
+        help="time for inference, shared among all evidence sets (default: 10)",
+    )
+    parser.add_argument(
+        "--max-memory",
+        metavar="SIZE",
+        type=_size,
+        help="memory for the conditional method's tables, in bytes or as 256MiB or 2G (default: 2GiB)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
+    parser.add_argument(
+        "--output", metavar="FILE", type=_path, help="also write the UAI result format (PR holds log10 Z)"
+    )
+    parser.add_argument("--quiet", action="store_true", help="no progress or notes on standard error")
+    parser.add_argument("--version", action="version", version=f"fcover {__version__}")
+    arguments = parser.parse_args(argv)
+    if arguments.max_memory is not None and arguments.method == "fractional":
+        parser.error("--max-memory needs --method conditional; the fractional method's regions do not grow")
+    return arguments
+
+
+def _path(text: str) -> str:
+    # An unset shell variable must not pass for an option that was left out.
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return text
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a positive number of seconds, such as 2.5, not {text!r}")
+    return seconds
+
+
+def _size(text: str) -> int:
+    if match := _SIZE.fullmatch(text.strip().lower()):
+        number, prefix, suffix = match.groups()
+        unit = (1000 if suffix == "b" else 1024) ** ("kmgt".index(prefix) + 1) if prefix else 1
+        if size := int(float(number) * unit):
+            return size
+    raise argparse.ArgumentTypeError(f"expected a positive size, such as 500000, 256MiB or 2G, not {text!r}")

@@ -1,0 +1,105 @@
+"""Answers as text: a summary for people, JSON, and the UAI result format."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pgmpy_fcover._cli.problem import Problem
+from pgmpy_fcover._cli.solve import Answer
+
+_SHOWN_MARGINALS = 10
+_SHOWN_PROBABILITIES = 8
+_SHOWN_STATES = 30
+
+
+def summary(problem: Problem, answers: list[Answer], method: str) -> str:
+    rows = [
+        ("model", f"{problem.model_path} ({len(problem.cardinalities):,} variables)"),
+        ("evidence", problem.evidence_path or "none"),
+        ("method", method),
+    ]
+    for number, answer in enumerate(answers, start=1):
+        if len(answers) > 1:
+            rows += [("", ""), ("evidence set", f"{number} of {len(answers)}")]
+        rows += _summary_rows(answer)
+    text = "\n".join(f"{label:<14}{value}".rstrip() for label, value in rows)
+    # A file name can hold bytes that are no text.
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _summary_rows(answer: Answer) -> Iterator[tuple[str, str]]:
+    yield "observed", f"{len(answer.evidence):,} variable(s)"
+    yield "upper bound", f"ln Z <= {answer.upper_bound:.6f}"
+    yield "lower bound", f"ln Z >= {answer.lower_bound:.6f}"
+    if answer.upper_bound == -math.inf:
+        yield "gap", "0 (exact: Z = 0, so no assignment is possible)"
+    else:
+        yield "gap", "0 (exact)" if answer.exact else f"{answer.upper_bound - answer.lower_bound:.6f}"
+    yield "stopped", f"after {answer.seconds:.2f} s ({answer.stop_reason.replace('_', ' ')})"
+    if answer.marginals is not None:
+        for variable, marginal in enumerate(answer.marginals[:_SHOWN_MARGINALS]):
+            yield f"P(x{variable})", _first([f"{value:.6f}" for value in marginal], _SHOWN_PROBABILITIES)
+        if len(answer.marginals) > _SHOWN_MARGINALS:
+            yield "...", f"--json and --output give all {len(answer.marginals):,} marginals"
+    if (best := answer.explanation) is not None:
+        yield "assignment", _first([str(state) for state in best.assignment], _SHOWN_STATES)
+        quality = "optimal" if best.optimal else f"no assignment is above {best.upper_bound:.6f}"
+        yield "log score", f"{best.log_score:.6f} ({quality})"
+
+
+def _first(words: list[str], count: int) -> str:
+    rest = f" ... (--json and --output give all {len(words):,})" if len(words) > count else ""
+    return " ".join(words[:count]) + rest
+
+
+def as_json(problem: Problem, answers: list[Answer], task: str, method: str) -> str:
+    header = {"model": problem.model_path, "evidence_file": problem.evidence_path}
+    results = [_json_answer(answer) for answer in answers]
+    body = results[0] if len(results) == 1 else {"results": results}
+    return json.dumps({**header, "task": task, "method": method, **body}, allow_nan=False)
+
+
+def _json_answer(answer: Answer) -> dict[str, Any]:
+    result: dict[str, Any] = {
+        "upper_bound": _json_number(answer.upper_bound),
+        "lower_bound": _json_number(answer.lower_bound),
+        "exact": answer.exact,
+        "stop_reason": answer.stop_reason,
+        "seconds": round(answer.seconds, 3),
+    }
+    if answer.marginals is not None:
+        result["marginals"] = answer.marginals
+    if (best := answer.explanation) is not None:
+        result["assignment"] = best.assignment
+        result["log_score"] = best.log_score
+        result["log_score_upper_bound"] = _json_number(best.upper_bound)
+        result["optimal"] = best.optimal
+    if answer.error is not None:
+        result["error"] = answer.error
+    return result
+
+
+def _json_number(value: float) -> float | str:
+    """JSON has no infinity. Python's ``float`` and JavaScript's ``Number`` both read these strings."""
+    if math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def result_file(answers: list[Answer], task: str) -> Iterator[str]:
+    """Yield the lines of a UAI result file. As in an evidence file, several samples follow their count."""
+    yield f"{task}\n"
+    if len(answers) > 1:
+        yield f"{len(answers)}\n"
+    for answer in answers:
+        numbers: list[float]
+        if answer.marginals is not None:
+            numbers = [len(answer.marginals)]
+            for marginal in answer.marginals:
+                numbers += [len(marginal), *marginal]
+        elif answer.explanation is not None:
+            numbers = [len(answer.explanation.assignment), *answer.explanation.assignment]
+        else:
+            numbers = [answer.upper_bound / math.log(10)]
+        yield " ".join(map(str, numbers)) + "\n"

@@ -1,0 +1,53 @@
+"""One run of the command: read, solve, report."""
+
+import argparse
+
+from pgmpy_fcover._cli import report
+from pgmpy_fcover._cli.console import FAILED, INTERRUPTED, SUCCEEDED, say
+from pgmpy_fcover._cli.problem import Problem, load_problem
+from pgmpy_fcover._cli.solve import Answer, Solver
+from pgmpy_fcover._uai.storage import write_text
+
+
+def run(arguments: argparse.Namespace) -> int:
+    problem = load_problem(arguments)
+    if problem.evidence_path is not None and arguments.evidence is None and not arguments.quiet:
+        say(f"using the evidence in {problem.evidence_path} (--no-evidence ignores it).")
+    solver = Solver(problem, arguments)
+    status = SUCCEEDED
+    try:
+        solver.run()
+    except KeyboardInterrupt:
+        say("interrupted; this is the best answer so far.")
+        status = INTERRUPTED
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{problem.model_path}: {error}") from error
+
+    answers = solver.answers
+    for index, answer in enumerate(answers):
+        if answer.error is not None:
+            say(f"error: {problem.place(index)}: {answer.error}")
+            status = status or FAILED
+    if status == FAILED and len(answers) == 1:
+        return status
+    try:
+        _print(problem, answers, arguments)
+    finally:
+        # A closed pipe must not cost the result file.
+        if arguments.output is not None:
+            _write(answers, arguments)
+    return status
+
+
+def _print(problem: Problem, answers: list[Answer], arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        print(report.as_json(problem, answers, arguments.task, arguments.method), flush=True)
+    else:
+        print(report.summary(problem, answers, arguments.method), flush=True)
+
+
+def _write(answers: list[Answer], arguments: argparse.Namespace) -> None:
+    if all(answer.completes(arguments.task) for answer in answers):
+        write_text(report.result_file(answers, arguments.task), arguments.output)
+    else:
+        say(f"warning: {arguments.output} was not written, since an evidence set has no answer.")

@@ -1,0 +1,240 @@
+import gzip
+import itertools
+import json
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pgmpy_fcover
+from pgmpy_fcover._cli import main
+from pgmpy_fcover._cli.arguments import parse_arguments
+from tests.uai.reference import BAYES, MARKOV, MARKOV_Z, joint_of_text
+
+JOINT = joint_of_text(MARKOV)
+IMPOSSIBLE = "2 0 0 1 2"
+METHODS = pytest.mark.parametrize("method", ["conditional", "fractional"])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(pgmpy_fcover.__file__).parents[1]))
+    monkeypatch.chdir(tmp_path)
+    Path("m.uai").write_text(MARKOV)
+
+
+@pytest.fixture
+def fcover(capsys):
+    """Run the command in this process, and return its status, output and lines of standard error."""
+
+    def run(command):
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return status, out, err.splitlines()
+
+    return run
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def result_lines(path="out"):
+    task, *lines = Path(path).read_text().splitlines()
+    return task, [[float(word) for word in line.split()] for line in lines]
+
+
+def save_dense_model(size=12):
+    """Write a model that a small memory cannot solve exactly, and return its ln Z."""
+    pairs = list(itertools.combinations(range(size), 2))
+    tables = np.random.default_rng(0).uniform(0.2, 3, (len(pairs), 2, 2))
+    words = ["MARKOV", size, *[2] * size, len(pairs), *(f"2 {i} {j}" for i, j in pairs)]
+    words += [word for table in tables for word in (4, *table.ravel())]
+    Path("m.uai").write_text(" ".join(map(str, words)))
+    states = np.indices([2] * size).reshape(size, -1)
+    scores = [table[states[i], states[j]] for (i, j), table in zip(pairs, tables, strict=True)]
+    return math.log(np.prod(scores, axis=0).sum())
+
+
+def test_help_imports_no_pgmpy():
+    command = [sys.executable, "-X", "importtime", "-m", "pgmpy_fcover", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--time-limit" in done.stdout
+    assert not {"pgmpy", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_fresh_process_prints_only_our_warning():
+    Path("m.uai").write_text(MARKOV + "extra")
+    command = [sys.executable, "-m", "pgmpy_fcover", "m.uai", "--quiet"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert f"ln Z <= {math.log(MARKOV_Z):.6f}" in done.stdout
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("fcover: warning: m.uai, line 21: ignored")
+
+
+def test_version(fcover):
+    assert fcover("--version") == (0, f"fcover {pgmpy_fcover.__version__}\n", [])
+
+
+@METHODS
+def test_pr_is_nats_in_json_and_log10_in_the_result_file(fcover, method):
+    status, out, err = fcover(f"m.uai --json --quiet --method {method} --output out")
+    result = strict_json(out)
+    assert (status, err, result["method"], result["evidence_file"]) == (0, [], method, None)
+    assert [result["lower_bound"], result["upper_bound"]] == pytest.approx([math.log(MARKOV_Z)] * 2)
+    assert result_lines() == ("PR", [[pytest.approx(math.log10(MARKOV_Z))]])
+
+
+@pytest.mark.parametrize("options", ["--max-memory 32KiB", "--method fractional"])
+def test_inexact_bounds_enclose_ln_z(fcover, options):
+    log_z = save_dense_model()
+    status, out, _ = fcover(f"m.uai --json --time-limit 0.3 {options}")
+    result = strict_json(out)
+    assert status == 0
+    assert -math.inf < float(result["lower_bound"]) <= log_z + 1e-9 <= result["upper_bound"] + 2e-9
+
+
+@pytest.mark.parametrize("model", ["m.uai", "m.uai.gz"])
+def test_evidence_beside_the_model_is_used_and_named(fcover, model):
+    Path("m.uai.gz").write_bytes(gzip.compress(MARKOV.encode()))
+    Path("m.uai.evid").write_text("1 1 2")
+    Path("other").write_text("1 1 0")
+    for options, z in [("", JOINT[:, 2]), ("--no-evidence", JOINT), ("--evidence other", JOINT[:, 0])]:
+        _, out, err = fcover(f"{model} --json {options}")
+        assert strict_json(out)["upper_bound"] == pytest.approx(math.log(z.sum()))
+        assert any("m.uai.evid" in line for line in err) == (not options)
+
+
+@METHODS
+@pytest.mark.parametrize("text", [MARKOV, BAYES], ids=["markov", "bayes"])
+def test_mar_and_mpe_list_observed_variables_too(fcover, method, text):
+    Path("m.uai").write_text(text)
+    Path("m.uai.evid").write_text("1 1 1")
+    given = joint_of_text(text)[:, 1]
+    first, last = given.sum(axis=1) / given.sum(), given.sum(axis=0) / given.sum()
+    assert f"{first[0]:.6f}" in fcover(f"m.uai --task mar --method {method} --output out")[1]
+    assert result_lines() == ("MAR", [pytest.approx([3, 2, *first, 3, 0, 1, 0, 2, *last])])
+
+    best = np.unravel_index(given.argmax(), given.shape)
+    result = strict_json(fcover(f"m.uai --task Mpe --method {method} --output out --json")[1])
+    assert result["assignment"] == [best[0], 1, best[1]]
+    assert result["log_score"] == pytest.approx(math.log(given.max()))
+    assert result_lines() == ("MPE", [[3, *result["assignment"]]])
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("task", "line"), [("MAR", [3, 2, 0, 1, 3, 0, 0, 1, 2, 1, 0]), ("MPE", [3, 1, 2, 0])]
+)
+def test_everything_observed(fcover, method, task, line):
+    Path("m.uai.evid").write_text("3 0 1 1 2 2 0")
+    _, out, _ = fcover(f"m.uai --task {task} --method {method} --output out")
+    assert f"ln Z <= {math.log(JOINT[1, 2, 0]):.6f}" in out
+    assert result_lines() == (task, [line])
+
+
+def test_every_evidence_set_is_answered(fcover):
+    Path("m.uai.evid").write_text("3\n1 1 0\n0\n1 2 1\n")
+    expected = np.array([JOINT[:, 0].sum(), JOINT.sum(), JOINT[:, :, 1].sum()])
+    results = strict_json(fcover("m.uai --json --output out")[1])["results"]
+    assert [result["upper_bound"] for result in results] == pytest.approx(np.log(expected))
+    assert np.ravel(result_lines()[1]) == pytest.approx([3, *np.log10(expected)])
+    assert fcover("m.uai")[1].count("upper bound") == 3
+
+
+@METHODS
+def test_impossible_evidence(fcover, method):
+    Path("m.uai.evid").write_text(IMPOSSIBLE)
+    for task in ("MAR", "MPE"):
+        status, out, (line,) = fcover(f"m.uai --quiet --method {method} --task {task} --output out")
+        assert (status, out, Path("out").exists()) == (1, "", False)
+        assert "m.uai.evid: the evidence is impossible" in line
+    status, out, _ = fcover(f"m.uai --json --method {method} --output out")
+    result = strict_json(out)
+    assert (status, result["upper_bound"], result["lower_bound"]) == (0, "-Infinity", "-Infinity")
+    assert result_lines() == ("PR", [[-math.inf]])
+
+
+def test_an_impossible_set_does_not_cost_the_others_their_answers(fcover):
+    Path("m.uai.evid").write_text(f"2\n{IMPOSSIBLE}\n1 0 0\n")
+    status, out, err = fcover("m.uai --quiet --json --task MAR --output out")
+    first, second = strict_json(out)["results"]
+    assert (status, Path("out").exists()) == (1, False)
+    assert "impossible" in first["error"] and second["marginals"][0] == [1, 0]
+    assert "m.uai.evid, set 1" in err[0] and "out was not written" in err[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "content", "status", "message"),
+    [
+        ("missing.uai", "", 1, "missing.uai: No such file"),
+        (".", "", 1, "error: .: "),
+        ("bad", MARKOV[:-8], 1, "bad, line 20: expected entry 2"),
+        ("m.uai --evidence missing", "", 1, "missing: No such file"),
+        ("m.uai --evidence bad", "2 0 1", 1, "bad, line 1: expected 2"),
+        ("m.uai --evidence bad", "1 3 0", 1, "bad: variable 3 is not in m.uai"),
+        ("m.uai --evidence bad", "2\n0\n2 0 0 1 3", 1, "bad, set 2: 3 is not a state of variable 1"),
+        # The output is checked first, before even the model is read.
+        ("bad --output missing/out", "", 1, "missing/out: No such file"),
+        ("bad --output .", "", 1, ".: Is a directory"),
+        ("m.uai --output ./m.uai", "", 1, "would overwrite an input"),
+        ("", "", 2, "MODEL.uai"),
+        ("m.uai --task MMAP", "", 2, "MPE"),
+        ("m.uai --time-limit 0", "", 2, "positive number of seconds"),
+        ("m.uai --time-limit nan", "", 2, "positive number of seconds"),
+        ("m.uai --max-memory lots", "", 2, "256MiB"),
+        ("m.uai --max-memory 1G --method fractional", "", 2, "needs --method conditional"),
+        ("m.uai --evidence bad --no-evidence", "", 2, "not allowed with"),
+    ],
+)
+def test_bad_input_gets_one_line(fcover, command, content, status, message):
+    Path("bad").write_text(content)
+    actual_status, out, (line,) = fcover(command)
+    assert (actual_status, out) == (status, "")
+    assert line.startswith("fcover: error: ") and message in line
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("5000", 5000), ("256MiB", 2**28), ("2G", 2**31), ("1.5k", 1536), ("3 MB", 3_000_000)]
+)
+def test_memory_sizes(text, size):
+    assert parse_arguments(["m.uai", "--max-memory", text]).max_memory == size
+
+
+@pytest.fixture
+def ctrl_c_after_tighten(monkeypatch):
+    inference_class = pgmpy_fcover.ConditionalCoveringInference
+    tighten = inference_class.tighten
+
+    def interrupted(self, *arguments, **options):
+        tighten(self, *arguments, **options, max_iter=1)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(inference_class, "tighten", interrupted)
+
+
+@pytest.mark.usefixtures("ctrl_c_after_tighten")
+@pytest.mark.parametrize("task", ["PR", "MAR", "MPE"])
+def test_ctrl_c_prints_what_there_is(fcover, task):
+    log_z = save_dense_model()
+    status, out, (line,) = fcover(f"m.uai --json --quiet --max-memory 32KiB --task {task} --output out")
+    result = strict_json(out)
+    assert (status, result["stop_reason"], result_lines()[0]) == (130, "interrupted", task)
+    assert float(result["lower_bound"]) <= log_z + 1e-9 <= result["upper_bound"] + 2e-9
+    assert "interrupted" in line
+
+
+@pytest.mark.usefixtures("ctrl_c_after_tighten")
+def test_ctrl_c_leaves_later_sets_unbounded(fcover):
+    Path("m.uai.evid").write_text("2\n1 0 0\n1 0 1\n")
+    status, out, _ = fcover("m.uai --json --output out")
+    first, second = strict_json(out)["results"]
+    assert (status, Path("out").exists()) == (130, False)
+    assert first["upper_bound"] == pytest.approx(math.log(JOINT[0].sum()))
+    assert (second["lower_bound"], second["upper_bound"]) == ("-Infinity", "Infinity")
