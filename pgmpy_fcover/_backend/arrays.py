@@ -12,7 +12,7 @@ BoolArray = NDArray[np.bool_]
 Scope = tuple[int, ...]
 
 
-def starts_of(lengths: IntArray | Sequence[int]) -> IntArray:
+def starts_of(lengths: IntArray | BoolArray | Sequence[int]) -> IntArray:
     """Return where each of several consecutive runs starts, followed by their total length."""
     starts = np.zeros(len(lengths) + 1, dtype=np.intp)
     np.cumsum(lengths, out=starts[1:])
@@ -78,3 +78,8 @@ def strides_of(shape: Sequence[int], kept: Sequence[bool] | None = None) -> list
             strides[axis] = stride
             stride *= shape[axis]
     return strides
+
+
+def sum_by(labels: IntArray, values: FloatArray, length: int = 0) -> FloatArray:
+    """Return the sum of the ``values`` with each label. Unlike ``a[labels] += values``, it counts repeats."""
+    return np.bincount(labels, values, length).astype(np.float64, copy=False)

@@ -39,6 +39,10 @@ class Budget:
         return 0.0 if self.past_deadline else self._work - self._charged
 
     @property
+    def is_counted(self) -> bool:
+        return not self._on_clock
+
+    @property
     def expired(self) -> bool:
         return self.remaining <= 0
 
@@ -73,4 +77,11 @@ class Budget:
         """Return an allowance of estimated work that ends at this budget's hard deadline at the latest."""
         share = Budget(work=work)
         share._deadline, share._parent = self._deadline, self
+        return share
+
+    def halved(self) -> Budget:
+        """Return this budget with its hard deadline half as far away, if it runs on the clock."""
+        share = self.counted(self.remaining)
+        if self._on_clock:
+            share._deadline = perf_counter() + self.seconds_to_deadline / 2
         return share

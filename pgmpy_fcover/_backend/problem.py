@@ -47,6 +47,11 @@ class Problem:
     def factor_count(self) -> int:
         return sum(len(group.scopes) for group in self.groups)
 
+    @property
+    def sum_of_peaks(self) -> float:
+        """The sum of every table's largest entry, which no assignment's log score exceeds."""
+        return self.constant + sum(float(t.reshape(len(t), -1).max(axis=1).sum()) for _, t in self.groups)
+
     def factors(self) -> Iterator[tuple[Scope, FloatArray]]:
         tables = (table for group in self.groups for table in group.tables)
         return zip(self.scopes, tables, strict=True)

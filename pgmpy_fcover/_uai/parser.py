@@ -7,13 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pgmpy_fcover._limits import TABLE_SIZE, Limit
+from pgmpy_fcover._limits import SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
 from pgmpy_fcover._uai.tokens import NOT_AN_INTEGER, Tokens, is_number, quote
-
-# NumPy arrays have at most 64 axes.
-SCOPE_SIZE = Limit("a scope's size", 64, "variables")
-# These states cost pgmpy a hundred bytes each, and the file nothing.
-UNUSED_STATES = Limit("the states of variables in no factor", 2**20, "states")
 
 _FIRST_CARDINALITY = 2
 
