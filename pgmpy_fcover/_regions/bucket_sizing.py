@@ -1,0 +1,95 @@
+"""The time and memory of mini-buckets, and the largest regions that fit both."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.buckets import BucketPrice, BucketTree
+from .._backend.budget import Budget
+from .._backend.problem import Problem
+from .minibuckets import Recipe, split_buckets
+
+# Smaller regions would save no time, since the cost of each region outweighs that of its entries.
+_SMALLEST_USEFUL = 16
+_SECONDS_PER_ENTRY = 2e-8
+_BYTES_PER_ENTRY = 24
+_MOST_TRIES = 5
+
+
+class BucketPlan(NamedTuple):
+    recipe: Recipe
+    max_states: float
+    tree: BucketTree
+    price: BucketPrice
+
+
+def plan_buckets(
+    problem: Problem, recipe: Recipe, max_states: float, max_bytes: float, budget: Budget
+) -> BucketPlan:
+    """Split and price the buckets for one size of region."""
+    tree = split_buckets(problem, recipe, max_states, budget)
+    budget.charge(3e-4 + 2e-6 * len(tree.sizes))
+    return BucketPlan(recipe, max_states, tree, price_buckets(problem, tree, max_bytes))
+
+
+def fit_buckets(
+    problem: Problem, recipe: Recipe, max_states: float, max_bytes: float, pass_seconds: float, budget: Budget
+) -> BucketPlan:
+    """Plan regions about as large as the limits allow. If nothing fits, plan small ones."""
+    smallest = min(max_states, _SMALLEST_USEFUL)
+    entries = min(pass_seconds / _SECONDS_PER_ENTRY, max_bytes / _BYTES_PER_ENTRY)
+    states = min(max_states, max(smallest, _power_below(4 * entries / max(len(recipe.order), 1))))
+    best, too_large = None, math.inf
+    for attempt in range(1, 64):
+        plan = plan_buckets(problem, recipe, states, max_bytes, budget)
+        room = min(pass_seconds / plan.price.pass_seconds, max_bytes / max(plan.price.bytes, 1))
+        if room >= 1:
+            best = plan
+            following = min(max_states, too_large / 2, states * _power_below(min(room, 64) * 1.3))
+            if following <= states or plan.tree.is_exact or attempt >= _MOST_TRIES:
+                break
+        else:
+            too_large = states
+            following = max(
+                smallest, min(states, max(plan.tree.sizes)) * _power_below(room) / 2 ** (attempt // 3)
+            )
+            if following >= states or (best and (following <= best.max_states or attempt >= _MOST_TRIES)):
+                break
+        states = following
+    return best or plan
+
+
+def _power_below(number: float) -> float:
+    return 2.0 ** math.floor(math.log2(max(number, 1e-9)))
+
+
+def price_buckets(problem: Problem, tree: BucketTree, max_bytes: float) -> BucketPrice:
+    """Price the fastest layout that fits ``max_bytes``, or else the leanest one."""
+    count = len(tree.sizes)
+    sizes = np.array(tree.sizes, dtype=float)
+    messages = float((sizes / problem.cards[[scope[0] for scope in tree.scopes]]).sum())
+    children = np.bincount(np.array(tree.parents, dtype=np.intp) + 1, minlength=count + 1)[1:]
+    factors = np.bincount(np.array(tree.homes, dtype=np.intp), minlength=count)
+    matched = np.bincount(
+        np.array([r for match in tree.matches for r in match.regions], dtype=np.intp), minlength=count
+    )
+    shifts = float(sum(match.size * len(match.regions) for match in tree.matches))
+    visits = sizes * (2 + children + 2 * matched + 2 * (matched > 0))
+    fixed = 8 * (sizes.sum() + 2 * messages + 8 * shifts + 4 * sizes.max(initial=0)) + 600 * count
+    for batched_states in (2048, 256, 32):
+        small = sizes <= batched_states
+        indices = (sizes * (2.5 + 2 * children + 2 * matched))[small].sum()
+        scratch = np.bincount(
+            np.array(tree.levels, dtype=np.intp)[small], (sizes * (2 + factors + children + matched))[small]
+        )
+        links = 1 + children + matched + factors
+        total = fixed + 8 * (indices + 4 * scratch.max(initial=0)) + 4000 * links[~small].sum()
+        if total <= max_bytes:
+            break
+    large = 1.2e-9 * visits[~small].sum() + 2.5e-5 * links[~small].sum()
+    pass_seconds = (
+        1e-4 * (max(tree.levels, default=0) + 1) + 3e-9 * visits[small].sum() + large + 1e-8 * shifts
+    )
+    setup_seconds = 6e-6 * links.sum() + 5e-5 * links[~small].sum() + 1e-8 * indices + pass_seconds
+    return BucketPrice(batched_states, float(total), float(pass_seconds), float(setup_seconds))
