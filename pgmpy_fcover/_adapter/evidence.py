@@ -1,33 +1,20 @@
 """Evidence and queries, checked and turned into integers."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.arrays import BoolArray, Scope
 from .._backend.kernels import log_of
-from .._backend.problem import FactorGroup, Problem, assemble, group_factors
-from .._backend.restriction import holding
+from .._solvers.network import Evidence
 from .model import IndexedModel, aligned_values, check_entries, listed
-
-
-class Evidence(NamedTuple):
-    """Evidence in a canonical, hashable form: observed states and log likelihoods, by variable."""
-
-    observed: tuple[tuple[int, int], ...] = ()
-    likelihoods: tuple[tuple[int, tuple[float, ...]], ...] = ()
-
-    @property
-    def variables(self) -> list[int]:
-        return [variable for variable, _ in (*self.observed, *self.likelihoods)]
 
 
 def read_states(indexed: IndexedModel, states: Any, role: str) -> tuple[tuple[int, int], ...]:
     """Return ``{variable: state}`` as sorted pairs of integers."""
     if not isinstance(states, Mapping):
-        raise TypeError(f"{role} must be a dict of variable: state, not a {type(states).__name__}.")
+        hint = " For many evidence sets, use score_evidence." if role == "Evidence" else ""
+        raise TypeError(f"{role} must be a dict of variable: state, not a {type(states).__name__}.{hint}")
     numbers = [indexed.state_index(name, state, role) for name, state in states.items()]
     return tuple(sorted(zip((indexed.index[name] for name in states), numbers, strict=True)))
 
@@ -38,7 +25,9 @@ def read_evidence(indexed: IndexedModel, evidence: Any, virtual_evidence: Any) -
     if virtual_evidence is None:
         return Evidence(observed)
     if not isinstance(virtual_evidence, list | tuple):
-        raise TypeError(f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}.")
+        raise TypeError(
+            f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}."
+        )
     return Evidence(observed, tuple(sorted(_likelihood(indexed, factor) for factor in virtual_evidence)))
 
 
@@ -78,29 +67,3 @@ def read_query(indexed: IndexedModel, variables: Any, evidence: Evidence) -> lis
             raise ValueError(f"Variable {name!r} is repeated in the query; name it once.")
         seen.add(number)
     return numbers
-
-
-def barren_variables(indexed: IndexedModel, wanted: Iterable[int]) -> Scope:
-    """Return the nodes of a Bayesian network that are not among ``wanted`` or their ancestors."""
-    if indexed.parents is None:
-        return ()
-    relevant = set(wanted)
-    pending = list(relevant)
-    while pending:
-        fresh = set(indexed.parents[pending.pop()]) - relevant
-        relevant |= fresh
-        pending.extend(fresh)
-    return tuple(variable for variable in range(len(indexed.variables)) if variable not in relevant)
-
-
-def apply_evidence(indexed: IndexedModel, evidence: Evidence, barren: Scope) -> tuple[Problem, BoolArray]:
-    """Return the problem with its likelihoods and without barren nodes' CPDs, and the states allowed."""
-    problem = indexed.problem
-    if barren or evidence.likelihoods:
-        groups = group_factors(((variable,), np.array(logs)) for variable, logs in evidence.likelihoods)
-        for scopes, tables in indexed.groups:
-            rows = ~np.isin(scopes[:, 0], barren) if barren else slice(None)
-            groups.append(FactorGroup(scopes[rows], tables[rows]))
-        problem = assemble(indexed.cards, groups)
-    # A barren node is in no table, so holding it in one state takes it out of the sum.
-    return problem, holding(problem, [*evidence.observed, *((variable, 0) for variable in barren)])

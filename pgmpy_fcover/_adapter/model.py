@@ -14,12 +14,13 @@ from pgmpy.utils import compat_fns
 
 from .._backend.arrays import FloatArray, IntArray, Scope
 from .._backend.kernels import log_of
-from .._backend.problem import FactorGroup, Problem, assemble, group_factors
+from .._backend.problem import FactorGroup, group_factors
 from .._limits import TABLE_SIZE
+from .._solvers.network import Network
 
 # In pgmpy 1.1 the old name still imports, but raises when it is built.
-_MarkovNetwork = getattr(models, "DiscreteMarkovNetwork", None) or models.MarkovNetwork
-_SUPPORTED = (_MarkovNetwork, models.DiscreteBayesianNetwork, models.FactorGraph, models.ClusterGraph)
+MarkovNetwork = getattr(models, "DiscreteMarkovNetwork", None) or models.MarkovNetwork
+_SUPPORTED = (MarkovNetwork, models.DiscreteBayesianNetwork, models.FactorGraph, models.ClusterGraph)
 # As in pgmpy's own check of a Bayesian network.
 _NORMALISATION_TOLERANCE = 0.01 + 1e-5
 _MOST_LISTED = 20
@@ -47,12 +48,10 @@ class IndexedModel:
     separators: list[Scope]
 
     @cached_property
-    def cards(self) -> IntArray:
-        return np.array([len(states) for states in self.states], dtype=np.intp)
-
-    @cached_property
-    def problem(self) -> Problem:
-        return assemble(self.cards, self.groups)
+    def network(self) -> Network:
+        return Network(
+            np.array([len(states) for states in self.states], dtype=np.intp), self.groups, self.parents
+        )
 
     def variable_index(self, variable: Hashable, role: str = "Variable") -> int:
         try:

@@ -1,0 +1,49 @@
+"""Many evidence sets, from a list of dicts or a DataFrame."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._solvers.network import Evidence
+from .evidence import read_states
+from .model import IndexedModel
+
+
+def read_evidence_sets(indexed: IndexedModel, evidence_sets: Any) -> tuple[pd.Index, list[Evidence]]:
+    """Return a label and the evidence for each row. An empty cell is an unobserved variable."""
+    if isinstance(evidence_sets, pd.DataFrame):
+        columns = list(evidence_sets.columns)
+        for name in columns:
+            indexed.variable_index(name, "Column")
+        for name in evidence_sets.columns[evidence_sets.columns.duplicated()]:
+            raise ValueError(f"Column {name!r} appears twice; keep one.")
+        labels = evidence_sets.index
+        rows = [dict(zip(columns, row, strict=True)) for row in evidence_sets.astype(object).to_numpy()]
+    elif isinstance(evidence_sets, Iterable) and not isinstance(evidence_sets, Mapping | str):
+        rows = list(evidence_sets)
+        labels = pd.RangeIndex(len(rows))
+    else:
+        raise TypeError(
+            f"evidence_sets must be a list of dicts or a DataFrame, not a {type(evidence_sets).__name__}."
+        )
+    evidence = []
+    for label, row in zip(labels, rows, strict=True):
+        try:
+            evidence.append(Evidence(read_states(indexed, _observed(indexed, row), "Evidence")))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Row {label!r}: {error}") from None
+    return labels, evidence
+
+
+def _observed(indexed: IndexedModel, row: Any) -> Any:
+    if not isinstance(row, Mapping):
+        return {} if row is None else row
+    return {name: state for name, state in row.items() if not _is_empty(indexed, name, state)}
+
+
+def _is_empty(indexed: IndexedModel, name: Hashable, cell: Any) -> bool:
+    states = indexed.states[indexed.variable_index(name, "Evidence variable")]
+    if cell is None or (isinstance(cell, str) and not cell.strip()):
+        return cell not in states
+    return pd.isna(cell) is True

@@ -1,0 +1,46 @@
+"""Share many evidence sets out over joblib's workers."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
+
+from .._solvers.memory import Memory
+from .._solvers.network import Evidence
+from .._solvers.scoring import Effort, Score, score_all
+from .progress import progress_bar
+
+# Enough tasks to even out the workers' loads, and few enough that each reuses its plans.
+_TASKS_PER_WORKER = 12
+
+
+def score_in_parallel(
+    memory: Memory,
+    labels: pd.Index,
+    evidence_sets: Sequence[Evidence],
+    effort: Effort,
+    n_jobs: int | None,
+    show_progress: bool,
+) -> pd.DataFrame:
+    """Score each distinct set once. Sets that observe the same variables go to the same task."""
+    distinct = sorted(set(evidence_sets), key=lambda evidence: (evidence.variables, evidence))
+    workers = effective_n_jobs(n_jobs)
+    size = 1 if workers == 1 else max(1, math.ceil(len(distinct) / (workers * _TASKS_PER_WORKER)))
+    tasks = [distinct[start : start + size] for start in range(0, len(distinct), size)]
+    calls = (delayed(score_all)(memory.network, memory.method, task, effort) for task in tasks)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends only return all results at once.
+        parallel = Parallel(n_jobs=n_jobs)
+    scores: dict[Evidence, Score] = {}
+    with progress_bar("Scoring", len(distinct), show_progress, unit="set") as bar:
+        for results, task in zip(parallel(calls), tasks, strict=True):
+            scores.update(zip(task, results, strict=True))
+            bar.update(len(task))
+    table = pd.DataFrame(
+        [scores[evidence] for evidence in evidence_sets], index=labels, columns=Score._fields
+    )
+    table = table.astype({"upper_bound": float, "lower_bound": float, "exact": bool})
+    return table if effort.lower_bounds else table.drop(columns="lower_bound")

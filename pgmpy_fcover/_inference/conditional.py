@@ -1,0 +1,131 @@
+"""The inference class for the conditional cover."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any, cast
+
+import networkx as nx
+
+from .._adapter.covers import read_order
+from .._adapter.model import read_model
+from .._backend.budget import Budget
+from .._limits import TABLE_SIZE
+from .._solvers.conditional import ConditionalMethod, ConditionalSolver, WeightedRegion
+from .._solvers.network import Evidence
+from .._solvers.session import Session
+from . import options
+from .base import CoveringInference
+
+
+class ConditionalCoveringInference(CoveringInference):
+    """The strongest bound on ln Z that time and memory allow, and the exact value where they allow that.
+
+    The entropy of the model is bounded by conditional entropies along an elimination order (Globerson and
+    Jaakkola), through the dual of that bound, the weighted mini-bucket (Liu and Ihler). ``tighten`` chooses
+    orders, region sizes and passes to suit its time limit.
+
+    Parameters
+    ----------
+    model : DiscreteMarkovNetwork, DiscreteBayesianNetwork, FactorGraph or JunctionTree
+        It is read once and never changed.
+    max_region_states : int, optional
+        The largest region, unless a factor is larger. By default regions grow as time and memory allow.
+    max_memory : int
+        Bytes that tables may take, beyond what is in proportion to the model itself.
+    elimination_order : "auto" or list of variables
+        A list names every variable once, and is used as it is.
+    seed : int
+        The seed of the randomised search for orders.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
+    >>> result = ConditionalCoveringInference(spin_glass(2)).tighten(time_limit=10, show_progress=False)
+    >>> round(result.upper_bound, 4), result.exact
+    (3.4274, True)
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        max_region_states: int | None = None,
+        max_memory: float = 2 * 2**30,
+        elimination_order: str | Iterable[Hashable] = "auto",
+        seed: int = 0,
+    ) -> None:
+        states = math.inf
+        if max_region_states is not None:
+            states = options.count("max_region_states", max_region_states, 1)
+            TABLE_SIZE.check(states, "max_region_states")
+        memory, seed = (
+            min(options.at_least("max_memory", max_memory, 1), 2.0**50),
+            options.count("seed", seed, 0),
+        )
+        indexed = read_model(model)
+        automatic = isinstance(elimination_order, str) and elimination_order == "auto"
+        order = None if automatic else read_order(indexed, elimination_order)
+        arguments = {
+            "max_region_states": max_region_states,
+            "max_memory": max_memory,
+            "elimination_order": "auto" if order is None else indexed.named(order),
+            "seed": seed,
+        }
+        super().__init__(model, indexed, ConditionalMethod(states, memory, order, seed), arguments)
+
+    @property
+    def region_graph(self) -> nx.DiGraph:
+        """The regions without evidence, as frozensets of variables, with edges from a region to its subsets.
+
+        A region points to the scope of the message that it sends, and of each one that it receives.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
+        >>> graph = ConditionalCoveringInference(spin_glass(2), elimination_order=[0, 1, 2, 3]).region_graph
+        >>> graph.has_edge(frozenset({0, 1, 2}), frozenset({1, 2}))
+        True
+        """
+        graph = nx.DiGraph()
+        for scope, _, receiver in self._regions_of(self._whole()):
+            region, message = self._region(scope), self._region(scope[1:])
+            graph.add_node(region)
+            graph.add_edges_from(
+                (other, message) for other in (region, self._region(receiver)) if message and message < other
+            )
+        return graph
+
+    @property
+    def covering_numbers(self) -> dict[frozenset[Hashable], dict[Hashable, float]]:
+        """``{region: {variable: w}}`` for the best bound without evidence; ``w`` weighs H(variable | rest).
+
+        Each variable's weights add up to 1. A `TighteningResult` has the numbers under evidence.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
+        >>> infer = ConditionalCoveringInference(spin_glass(2), elimination_order=[0, 1, 2, 3])
+        >>> infer.covering_numbers[frozenset({0, 1, 2})]
+        {0: 1.0}
+        """
+        return self._cover_of(self._whole())
+
+    def _whole(self) -> Session:
+        session = self._memory.whole(Evidence())
+        session.start(Budget())
+        return session
+
+    def _regions_of(self, session: Session) -> list[WeightedRegion]:
+        regions = cast(ConditionalSolver, session.solver).cover() if session.has_solver else []
+        covered = {region.scope[0] for region in regions}
+        return regions + [
+            WeightedRegion((v,), 1.0, ()) for v in range(len(self.variables)) if v not in covered
+        ]
+
+    def _cover_of(self, session: Session) -> dict[frozenset[Hashable], dict[Hashable, float]]:
+        cover: dict[frozenset[Hashable], dict[Hashable, float]] = {}
+        for scope, weight, _ in self._regions_of(session):
+            weights, name = cover.setdefault(self._region(scope), {}), self._indexed.variables[scope[0]]
+            weights[name] = weights.get(name, 0.0) + weight
+            if len(scope) > 1:
+                cover.setdefault(self._region(scope[1:]), {})
+        return cover

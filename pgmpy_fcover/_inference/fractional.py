@@ -1,0 +1,196 @@
+"""The inference class for the paper's fractional covering bound."""
+
+import warnings
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any, cast
+
+import networkx as nx
+import numpy as np
+
+from .._adapter.covers import check_signed, read_cover, read_scopes, regions_with
+from .._adapter.model import IndexedModel, read_model
+from .._backend.arrays import FloatArray, Scope
+from .._backend.covers import starting_cover
+from .._backend.dag import RegionDag, blocks_of
+from .._backend.direction import DIRECTION_SOLVERS
+from .._limits import TABLE_SIZE
+from .._regions.counting import PRESETS, bethe_numbers, tree_reweighted_numbers
+from .._regions.inclusion import TOPOLOGIES, build_dag
+from .._solvers.fractional import FractionalMethod, FractionalSolver
+from .._solvers.network import Evidence
+from .._solvers.session import Session
+from . import options
+from .base import CoveringInference
+
+
+class FractionalCoveringInference(CoveringInference):
+    """Hazan, Peng and Shashua's fractional covering bound on ln Z.
+
+    The entropy of the model is bounded by a weighted sum of the entropies of regions, and ``tighten``
+    optimises the weights. Marginals from ``query`` are the bound's pseudo-marginals, not true ones.
+
+    Parameters
+    ----------
+    model : DiscreteMarkovNetwork, DiscreteBayesianNetwork, FactorGraph or JunctionTree
+        It is read once and never changed.
+    regions : "auto", "factors" or list of collections of variables
+        A list means exactly those regions, the factors' scopes and the singletons; ``"factors"`` means the
+        last two. ``"auto"`` adds short cycles, clusters and intersections, and makes a connected component
+        that fits ``max_region_states`` a single, exact region.
+    max_region_states : int
+        The largest region that ``"auto"`` may add.
+    topology : "hasse" or "bipartite"
+        Whether messages go to a region's next larger supersets, or to its maximal ones.
+    covering_numbers : dict, "bethe" or "trw", optional
+        ``{region: number}``, adding up to 1 around every variable; a region left out gets 0. With
+        ``regions="auto"`` its keys are the regions. Negative numbers, and the two presets, give estimates
+        and marginals but no upper bound.
+    direction_solver : "auto", "barrier" or "highs"
+        The solver of each tightening step's linear program: the paper's, or HiGHS. ``"auto"`` takes HiGHS
+        for small region graphs and the paper's for large ones.
+    damping : float
+        For numbers of mixed sign, the share of each message that is kept: at least 0 and under 1.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
+    >>> infer = FractionalCoveringInference(spin_glass(2), regions="factors")
+    >>> round(infer.tighten(show_progress=False).upper_bound, 1)
+    3.8
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        regions: str | Iterable[Collection[Hashable]] = "auto",
+        max_region_states: int = 4096,
+        topology: str = "hasse",
+        covering_numbers: Mapping[Any, float] | str | None = None,
+        *,
+        direction_solver: str = "auto",
+        damping: float = 0.3,
+    ) -> None:
+        method = FractionalMethod(
+            options.count("max_region_states", max_region_states, 1),
+            options.one_of("topology", topology, TOPOLOGIES),
+            options.one_of("direction_solver", direction_solver, ("auto", *DIRECTION_SOLVERS)),
+            options.at_least("damping", damping, 0),
+        )
+        TABLE_SIZE.check(max_region_states, "max_region_states")
+        if damping >= 1:
+            raise ValueError(f"damping must be under 1, not {damping!r}.")
+        indexed = read_model(model)
+        scopes = None
+        if isinstance(regions, str):
+            options.one_of("regions", regions, ("auto", "factors"))
+        else:
+            scopes = read_scopes(indexed, regions)
+            regions = [indexed.named(scope) for scope in scopes]
+        if covering_numbers is None:
+            if regions != "auto":
+                method.dag = build_dag(regions_with(indexed, scopes or ()), topology)
+        elif isinstance(covering_numbers, Mapping):
+            covering_numbers = dict(covering_numbers)
+            scopes = read_scopes(indexed, covering_numbers) if regions == "auto" else scopes
+            method.dag = build_dag(regions_with(indexed, scopes or ()), topology)
+            method.cover = read_cover(indexed, method.dag, covering_numbers)
+            method.is_signed = bool((method.cover < 0).any())
+        else:
+            preset = options.one_of("covering_numbers", covering_numbers, PRESETS)
+            method.dag, method.cover = _preset_numbers(indexed, preset, scopes, topology)
+            method.is_signed = True
+        if method.is_signed and method.dag is not None and method.cover is not None:
+            check_signed(indexed, build_dag(method.dag.regions, "bipartite"), method.cover)
+        arguments = {
+            "regions": regions,
+            "max_region_states": max_region_states,
+            "topology": topology,
+            "covering_numbers": covering_numbers,
+            "direction_solver": direction_solver,
+            "damping": damping,
+        }
+        super().__init__(model, indexed, method, arguments)
+
+    @property
+    def region_graph(self) -> nx.DiGraph:
+        """The regions without evidence, as frozensets of variables, with edges from a region to its subsets.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
+        >>> graph = FractionalCoveringInference(spin_glass(2), regions="factors").region_graph
+        >>> len(graph), graph.has_edge(frozenset({0, 1}), frozenset({0}))
+        (8, True)
+        """
+        dag, _ = self._dag_and_cover(self._memory.whole(Evidence()))
+        nodes = list(map(self._region, dag.regions))
+        graph = nx.DiGraph()
+        graph.add_nodes_from(nodes)
+        graph.add_edges_from(
+            (nodes[p], nodes[c]) for p, c in zip(dag.parents.tolist(), dag.children.tolist(), strict=True)
+        )
+        return graph
+
+    @property
+    def covering_numbers(self) -> dict[frozenset[Hashable], float]:
+        """``{region: c}`` for the best bound without evidence. A `TighteningResult` has those under evidence.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
+        >>> numbers = FractionalCoveringInference(spin_glass(2), regions="factors").covering_numbers
+        >>> round(sum(c for region, c in numbers.items() if 0 in region), 9)
+        1.0
+        """
+        return self._cover_of(self._memory.whole(Evidence()))
+
+    @property
+    def _method(self) -> FractionalMethod:
+        return cast(FractionalMethod, self._memory.method)
+
+    def _dag_and_cover(self, session: Session) -> tuple[RegionDag, FloatArray]:
+        if session.has_solver:
+            return _solver(session).dag, _solver(session).best.dual.cover
+        dag = self._method.dag_for(session.source)
+        return dag, starting_cover(dag) if self._method.cover is None else self._method.cover
+
+    def _cover_of(self, session: Session) -> dict[frozenset[Hashable], float]:
+        dag, cover = self._dag_and_cover(session)
+        return dict(zip(map(self._region, dag.regions), cover.tolist(), strict=True))
+
+    def _optimality_gap(self, session: Session) -> float:
+        return 0.0 if session.exact else _solver(session).optimality_gap
+
+    def _require_bounds(self, name: str) -> None:
+        if self._method.is_signed:
+            raise ValueError(
+                f"{name} needs covering numbers that are not negative. With mixed signs, as in 'bethe' and "
+                "'trw', the dual is no upper bound on ln Z; use log_partition_estimate, or leave "
+                "covering_numbers out."
+            )
+
+    def _warn_unless_converged(self, session: Session) -> None:
+        if self._method.is_signed and not session.exact and not _solver(session).best.converged:
+            warnings.warn(
+                "The iteration for covering numbers of mixed sign did not converge, so its answers may be far "
+                f"off; try damping above {self._method.damping}.",
+                stacklevel=3,
+            )
+
+
+def _solver(session: Session) -> FractionalSolver:
+    return cast(FractionalSolver, session.solver)
+
+
+def _preset_numbers(
+    indexed: IndexedModel, preset: str, scopes: list[Scope] | None, topology: str
+) -> tuple[RegionDag, FloatArray]:
+    separators = indexed.separators if preset == "bethe" else []
+    dag = build_dag(regions := regions_with(indexed, [*(scopes or ()), *separators]), topology)
+    if preset == "trw":
+        return dag, tree_reweighted_numbers(dag, indexed.network.cards)
+    # Bethe counts factors and variables. Separators keep a junction tree exact; a user's regions make it Kikuchi's.
+    counted = dag.is_maximal | (regions.lengths == 1) | bool(scopes)
+    for block in blocks_of(filter(None, separators)):
+        counted[regions.find(np.sort(block, axis=1))] = True
+    return dag, bethe_numbers(regions, counted)

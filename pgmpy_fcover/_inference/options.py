@@ -1,0 +1,36 @@
+"""Checks on the options that users pass."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown; choose from {', '.join(map(repr, choices))}.")
+    return value
+
+
+def at_least(name: str, value: Any, least: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not float(value) >= least:
+        raise ValueError(f"{name} must be at least {least}, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int) -> int:
+    number = at_least(name, value, least)
+    if not isinstance(value, Integral) and not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    return int(value)
+
+
+def seconds(time_limit: Any) -> float | None:
+    """Check a time limit."""
+    if time_limit is None:
+        return None
+    if at_least("time_limit", time_limit, 0) == math.inf:
+        raise ValueError("time_limit must be finite; leave it out for the default effort.")
+    return float(time_limit)

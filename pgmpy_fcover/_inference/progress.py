@@ -1,0 +1,51 @@
+"""Progress bars, and the history of a tightening."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from pgmpy import config
+from tqdm import tqdm
+
+from .results import Progress
+
+
+def progress_bar(description: str, total: float | None, show_progress: bool, **style: Any) -> tqdm:
+    """Return a bar on standard error, shown only if pgmpy's own switch is on as well."""
+    return tqdm(desc=description, total=total, disable=not (show_progress and config.SHOW_PROGRESS), **style)
+
+
+class Recorder:
+    """Notes each iteration, moves the bar and asks the user's callback."""
+
+    def __init__(
+        self,
+        callback: Callable[[Progress], Any] | None,
+        time_limit: float | None,
+        max_iter: int | None,
+        show_progress: bool,
+    ) -> None:
+        self._started, self._callback, self._time_limit = perf_counter(), callback, time_limit
+        self.history: list[Progress] = []
+        if time_limit:
+            timed = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+            self.bar = progress_bar("Tightening", time_limit, show_progress, bar_format=timed)
+        else:
+            self.bar = progress_bar("Tightening", max_iter, show_progress)
+
+    def record(self, iteration: int, upper_bound: float) -> bool:
+        """Add an entry, and return whether the callback asks to stop."""
+        progress = self.note(iteration, upper_bound)
+        if self._callback is None or iteration == 0:
+            return False
+        answer = self._callback(progress)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def note(self, iteration: int, upper_bound: float) -> Progress:
+        self.history.append(progress := Progress(iteration, perf_counter() - self._started, upper_bound))
+        self.bar.set_postfix_str(f"bound {upper_bound:.6f}", refresh=False)
+        self.bar.update(
+            (min(progress.seconds, self._time_limit) if self._time_limit else iteration) - self.bar.n
+        )
+        return progress

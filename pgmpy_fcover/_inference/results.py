@@ -1,0 +1,153 @@
+"""What the inference classes return, and how it prints."""
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
+
+_MOST_SHOWN = 12
+
+
+class Progress(NamedTuple):
+    """The state of a tightening after one iteration.
+
+    Attributes
+    ----------
+    iteration : int
+        0 for the bound that the run started from.
+    seconds : float
+        Time since ``tighten`` was called.
+    upper_bound : float
+        The best bound so far, in nats.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import Progress
+    >>> Progress(iteration=3, seconds=0.2, upper_bound=7.5).upper_bound
+    7.5
+    """
+
+    iteration: int
+    seconds: float
+    upper_bound: float
+
+
+class _Table:
+    """Prints as aligned rows in a terminal, and as a table in Jupyter."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join([type(self).__name__, *(f"  {label:<{width}}  {value}" for label, value in rows)])
+
+    def _repr_html_(self) -> str:
+        # These classes keep Jupyter from reading dollar signs in users' names as formulas.
+        cells = "".join(
+            f'<tr><th style="text-align:left">{html.escape(label)}</th>'
+            f'<td style="text-align:left"><code>{html.escape(value)}</code></td></tr>'
+            for label, value in self._rows()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{type(self).__name__}</caption>{cells}</table>'
+
+
+@dataclass(frozen=True, repr=False)
+class TighteningResult(_Table):
+    """The outcome of ``tighten``.
+
+    Attributes
+    ----------
+    upper_bound : float
+        The best bound on ln Z, in nats.
+    initial_upper_bound : float
+        The bound that this call started from.
+    covering_numbers : dict
+        The cover that gives ``upper_bound``, in the form of the class's ``covering_numbers``.
+    history : tuple of Progress
+        The starting point, then one entry for each iteration.
+    converged : bool
+        Whether the bound is exact, or nothing worth ``tol`` is left to gain.
+    stop_reason : str
+        ``"exact"``, ``"converged"``, ``"time_limit"``, ``"max_iter"``, ``"callback"``, or ``"work_limit"``
+        when a call without limits has used its default effort.
+    exact : bool
+        Whether ``upper_bound`` is known to equal ln Z.
+    optimality_gap : float or None
+        For the paper's class, an estimate of what any other cover of the same regions could still gain;
+        infinite before the first iteration. ``None`` for the conditional class.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
+    >>> result = ConditionalCoveringInference(spin_glass(2)).tighten(show_progress=False)
+    >>> round(result.upper_bound, 4), result.exact, result.stop_reason
+    (3.4274, True, 'exact')
+    """
+
+    upper_bound: float
+    initial_upper_bound: float
+    covering_numbers: dict[frozenset[Hashable], Any]
+    history: tuple[Progress, ...]
+    converged: bool
+    stop_reason: str
+    exact: bool
+    optimality_gap: float | None = None
+
+    def _rows(self) -> list[tuple[str, str]]:
+        last = self.history[-1]
+        rows = [
+            ("upper bound", f"{self.upper_bound:.6f} nats{' (exact)' if self.exact else ''}"),
+            ("initial bound", f"{self.initial_upper_bound:.6f} nats"),
+            ("stop reason", self.stop_reason),
+            ("iterations", f"{last.iteration:,} in {last.seconds:.2f} s"),
+            ("regions", f"{len(self.covering_numbers):,}"),
+        ]
+        if self.optimality_gap is not None:
+            rows.insert(2, ("optimality gap", f"{self.optimality_gap:.3g} nats"))
+        return rows
+
+
+@dataclass(frozen=True, repr=False)
+class MapResult(_Table):
+    """The outcome of ``map_estimate``.
+
+    Attributes
+    ----------
+    assignment : dict
+        A state for each queried variable.
+    log_score : float
+        The log of the product of the factors at the assignment and the evidence, summed over the variables
+        that were not queried. Where that sum is out of reach, a lower bound on it. ``-inf`` if no
+        assignment of positive probability was found.
+    upper_bound : float
+        No assignment has a higher log score.
+    optimal : bool
+        Whether the two meet, which proves the assignment optimal.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
+    >>> ConditionalCoveringInference(spin_glass(2)).map_estimate(evidence={0: 1})
+    MapResult
+      log score    2.020741 nats (proven optimal)
+      upper bound  2.020741 nats
+      assignment   1: 1, 2: 1, 3: 1
+    """
+
+    assignment: dict[Hashable, Hashable]
+    log_score: float
+    upper_bound: float
+    optimal: bool
+
+    def _rows(self) -> list[tuple[str, str]]:
+        shown = [f"{name!r}: {state!r}" for name, state in islice(self.assignment.items(), _MOST_SHOWN)]
+        if len(self.assignment) > _MOST_SHOWN:
+            shown.append(f"... ({len(self.assignment):,} in all)")
+        return [
+            ("log score", f"{self.log_score:.6f} nats{' (proven optimal)' if self.optimal else ''}"),
+            ("upper bound", f"{self.upper_bound:.6f} nats"),
+            ("assignment", ", ".join(shown)),
+        ]

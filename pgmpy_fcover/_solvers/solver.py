@@ -1,0 +1,98 @@
+"""What both bounding methods offer to the layers above."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._backend.arrays import BoolArray, FloatArray, IntArray
+from .._backend.budget import Budget
+from .._backend.problem import Problem
+
+
+class Relaxation(NamedTuple):
+    """An upper bound on the best log score, and the assignment that its dual suggests."""
+
+    upper_bound: float
+    assignment: IntArray
+    exact: bool = False
+
+
+class Solver(ABC):
+    """An anytime upper bound on one problem's ln Z. An exception at any point leaves it valid."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    @abstractmethod
+    def upper_bound(self) -> float:
+        """The best bound so far."""
+
+    @property
+    @abstractmethod
+    def exact(self) -> bool:
+        """Whether the bound is known to equal ln Z."""
+
+    @abstractmethod
+    def start(self, budget: Budget) -> None:
+        """Compute the first bound, unless that is done."""
+
+    @abstractmethod
+    def step(self, budget: Budget, tol: float) -> bool:
+        """Make one iteration of tightening; return whether nothing worth ``tol`` is left to gain."""
+
+    @abstractmethod
+    def settle(self, budget: Budget) -> None:
+        """Prepare to answer queries, unless that is done."""
+
+    @abstractmethod
+    def beliefs(self, budget: Budget) -> FloatArray:
+        """Return every variable's belief as a vector over states, as well as the deadline allows."""
+
+    @abstractmethod
+    def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
+        """Return the joint belief of ``variables`` if it can be had without solving again."""
+
+    @abstractmethod
+    def relax_maximum(self, budget: Budget) -> Relaxation:
+        """Solve the limit of this method in which all entropy weights are 0."""
+
+    @property
+    def estimate(self) -> float:
+        """The method's value for ln Z, also where that is no bound."""
+        return self.upper_bound
+
+    def exact_log_mass(self, allowed: BoolArray, budget: Budget) -> float | None:
+        """Return the log of the sum over ``allowed`` states, if work already done makes that cheap."""
+        return None
+
+    @property
+    def retained_bytes(self) -> float:
+        """Memory that is held between calls and counts against the memory limit."""
+        return 0.0
+
+    def rest(self) -> None:  # noqa: B027
+        """Free large tables at the end of a call."""
+
+
+class Method(Protocol):
+    """The settings of an inference object, which make a solver for each problem."""
+
+    max_bytes: float
+    seed: int
+    # Whether its solver looks for an exact answer by itself.
+    seeks_exact: bool
+    # The estimated seconds, and the iterations, of a tightening that was given no limit.
+    default_work: float
+    default_iterations: int | None
+
+    def solver_for(self, problem: Problem) -> Solver: ...
+
+
+def marginal_of(table: FloatArray, scope: Sequence[int], variables: Sequence[int]) -> FloatArray:
+    """Sum a table over ``scope`` down to ``variables``, with its axes in their order."""
+    kept = [variable for variable in scope if variable in variables]
+    summed = table.sum(axis=tuple(axis for axis, variable in enumerate(scope) if variable not in variables))
+    return np.transpose(summed, [kept.index(variable) for variable in variables])

@@ -1,0 +1,72 @@
+"""Propagation, simplification and the search for a feasible assignment."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from pgmpy_fcover._backend.budget import Budget
+from pgmpy_fcover._backend.constraints import Constraints
+from pgmpy_fcover._backend.feasibility import InfeasibleError, find_assignment
+from pgmpy_fcover._backend.restriction import restrict_to_support
+from pgmpy_fcover._backend.simplification import simplified
+from tests.answers import Enumeration
+from tests.models import factor, markov, problem_of, random_model
+
+
+def search(problem, budget):
+    beliefs = np.ones(len(problem.state_owner))
+    return find_assignment(problem, Constraints(problem), beliefs, np.random.default_rng(0), budget)
+
+
+def scores(problem):
+    return [problem.score(np.array(x)) for x in itertools.product(*map(range, problem.cards))]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_search_finds_an_assignment_exactly_when_there_is_one(seed):
+    model = random_model(seed, count=8, zeros=0.35)
+    problem = problem_of(model)
+    if Enumeration(model).log_z == -np.inf:
+        with pytest.raises(InfeasibleError):
+            search(problem, Budget())
+    else:
+        assert problem.score(search(problem, Budget())) > -np.inf
+
+
+def test_search_backtracks_through_a_planted_formula():
+    rng = np.random.default_rng(0)
+    planted, clauses = rng.integers(2, size=80), []
+    while len(clauses) < 340:
+        scope, falsifying = rng.permutation(80)[:3], rng.integers(2, size=3)
+        if (planted[scope] != falsifying).any():
+            values = np.ones((2, 2, 2))
+            values[tuple(falsifying)] = 0
+            clauses.append(factor(scope.tolist(), values))
+    problem = problem_of(markov(*clauses))
+    assert problem.score(search(problem, Budget(work=20))) == 0
+
+
+def test_unsupported_states_are_removed_to_a_fixed_point():
+    rising = np.triu(np.ones((4, 4)), 1)
+    restriction = restrict_to_support(problem_of(markov(*(factor([i, i + 1], rising) for i in range(2)))))
+    assert [restriction.kept_states(v).tolist() for v in range(3)] == [[0, 1], [1, 2], [2, 3]]
+    assert restrict_to_support(problem_of(markov(*(factor([i, i + 1], rising) for i in range(4))))) is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_simplification_keeps_every_score_and_leaves_tied_variables_in_one_factor(seed):
+    rng = np.random.default_rng(seed)
+    ties = [factor(pair, np.eye(3)[rng.permutation(3)] * rng.uniform(1, 2, 3)) for pair in [(3, 1), (3, 4)]]
+    others = [factor(scope, rng.random([3] * len(scope))) for scope in [(4, 0, 1), (2, 3), (0, 2), (4,)]]
+    idle = factor((0, 2, 4), np.repeat(rng.random((3, 1, 3)), 3, axis=1))
+    problem = problem_of(markov(*ties, *others, idle))
+    simple = simplified(problem)
+    np.testing.assert_allclose(scores(simple), scores(problem))
+    assert sorted(scope for scope in simple.scopes if len(scope) > 1) == [
+        (0, 1),
+        (0, 2),
+        (1, 2),
+        (1, 3),
+        (1, 4),
+    ]
