@@ -58,7 +58,7 @@ class Enumeration:
 
 
 def grid_log_z(model, side):
-    """ln Z of a binary grid, by adding one spin at a time to a row of spins."""
+    """Ln Z of a binary grid, by adding one spin at a time to a row of spins."""
     logs = {tuple(factor.variables): np.log(factor.values) for factor in model.factors}
     row = np.zeros((1,) * side)
     for spin in range(side * side):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import FloatArray, sum_by
+from .arrays import FloatArray, IntArray, sum_by
 from .kernels import inverse_of, soft_max
 from .wiring import Step, Wiring
 
@@ -17,6 +17,7 @@ class _StepWeights(NamedTuple):
     parent: FloatArray
     inverse: FloatArray
     share: FloatArray
+    edge_of_column: IntArray | None
 
 
 class Dual:
@@ -30,12 +31,15 @@ class Dual:
         # Where a region and its parents all have weight 0, any split is a minimiser; an even one mixes best.
         even = (totals == 0) / (1 + np.bincount(dag.children, minlength=len(cover)))
         scale = np.divide(1.0, totals, out=np.zeros_like(totals), where=totals != 0)
-        self._weights = []
+        self._weights, is_signed = [], (cover < 0).any()
         for step in wiring.steps:
             parent = cover[step.parent_of_column]
             child = step.region_of_entry[step.entry_of_column]
             share = parent * scale[child] + even[child]
-            self._weights.append(_StepWeights(parent, self._inverse[step.parent_of_column], share))
+            edge = None
+            if is_signed:
+                edge = np.unique(child * len(cover) + step.parent_of_column, return_inverse=True)[1]
+            self._weights.append(_StepWeights(parent, self._inverse[step.parent_of_column], share, edge))
 
     def sweep(self, state: FloatArray, relaxation: float = 1.0) -> None:
         """Step every region once, in place. With ``relaxation`` up to 1 the dual of a cover cannot rise."""
@@ -117,6 +121,9 @@ def _block_step(tables: FloatArray, step: Step, weights: _StepWeights, relaxatio
     change = pool.take(step.entry_of_column, mode="wrap")
     change *= weights.share
     change -= marginals
+    if (edge := weights.edge_of_column) is not None:
+        # With mixed signs the constant part of a message, which means nothing, would grow without end.
+        change -= (sum_by(edge, change) / np.bincount(edge))[edge]
     if relaxation != 1.0:
         change *= relaxation
     for (entries, columns), parents in zip(step.batches, gathered, strict=True):

@@ -22,12 +22,14 @@ class FactorGroup(NamedTuple):
 class Problem:
     """``Z = exp(constant) * sum over x of exp(sum of the log tables at x)``.
 
-    As made by `assemble`, scopes are distinct, ascending, and free of variables with one state.
+    As made by `assemble`, scopes are distinct and ascending. They are free of variables with one state
+    unless ``keeps_scopes`` is set, which lets a factor find the region that the user meant for it.
     """
 
     cards: IntArray
     groups: tuple[FactorGroup, ...]
     constant: float
+    keeps_scopes: bool = False
 
     @cached_property
     def state_starts(self) -> IntArray:
@@ -91,18 +93,22 @@ def group_factors(factors: Iterable[tuple[Scope, FloatArray]]) -> list[FactorGro
     ]
 
 
-def assemble(cards: IntArray, groups: Iterable[FactorGroup], constant: float = 0.0) -> Problem:
+def assemble(
+    cards: IntArray, groups: Iterable[FactorGroup], constant: float = 0.0, keeps_scopes: bool = False
+) -> Problem:
     """Make a problem: sort the scopes, drop axes of length 1, and add up factors that share a scope."""
     by_shape: dict[Scope, list[FactorGroup]] = defaultdict(list)
     for scopes, tables in groups:
-        shape = [length for length in tables.shape[1:] if length > 1]
-        if not shape:
+        shape = np.array(tables.shape[1:])
+        kept = (shape > 1) | keeps_scopes
+        if not kept.any():
             constant += float(tables.sum())
             continue
-        scopes = scopes[:, np.array(tables.shape[1:]) > 1]
-        for piece in _with_sorted_scopes(scopes, tables.reshape(-1, *shape)):
+        for piece in _with_sorted_scopes(scopes[:, kept], tables.reshape(-1, *shape[kept])):
             by_shape[piece.tables.shape[1:]].append(piece)
-    return Problem(cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant)
+    return Problem(
+        cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant, keeps_scopes
+    )
 
 
 def _with_sorted_scopes(scopes: IntArray, tables: FloatArray) -> Iterator[FactorGroup]:

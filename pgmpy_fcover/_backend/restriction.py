@@ -53,7 +53,7 @@ def restrict(problem: Problem, allowed: BoolArray) -> Restriction:
     cards = np.bincount(problem.state_owner[kept], minlength=len(problem.cards))
     states = kept - problem.state_starts[problem.state_owner[kept]]
     groups = (piece for group in problem.groups for piece in _sliced(group, cards, states))
-    return Restriction(problem, assemble(cards, groups, problem.constant), kept)
+    return Restriction(problem, assemble(cards, groups, problem.constant, problem.keeps_scopes), kept)
 
 
 def restrict_to_support(problem: Problem, allowed: BoolArray | None = None) -> Restriction | None:

@@ -46,6 +46,7 @@ class ConditionalMethod:
     order: list[int] | None
     seed: int
     openings: Openings = field(default_factory=Openings)
+    has_fixed_regions: bool = False
     default_work: float = 10.0
     default_iterations: int | None = None
 

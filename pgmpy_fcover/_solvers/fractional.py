@@ -13,7 +13,7 @@ from .._backend.covers import starting_cover
 from .._backend.dag import RegionDag
 from .._backend.descent import Iterate, descend
 from .._backend.dual import Dual
-from .._backend.problem import Problem
+from .._backend.problem import Problem, assemble
 from .._backend.signed import find_stationary_point
 from .._backend.wiring import Wiring
 from .._limits import REGION_COUNT, SWEEP_SIZE, TABLE_SIZE
@@ -46,6 +46,10 @@ class FractionalMethod:
     default_work: float = 5.0
     default_iterations: int | None = 200
 
+    @property
+    def has_fixed_regions(self) -> bool:
+        return self.dag is not None
+
     def dag_for(self, problem: Problem) -> RegionDag:
         if self.dag is not None:
             return self.dag
@@ -68,7 +72,9 @@ def wire(problem: Problem, dag: RegionDag) -> Wiring:
 
 class FractionalSolver(Solver):
     def __init__(self, problem: Problem, method: FractionalMethod, dag: RegionDag, cover: FloatArray) -> None:
-        super().__init__(problem)
+        super().__init__(
+            assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem
+        )
         self.dag, self._method = dag, method
         # With mixed signs only maximal regions act as parents, because a parent's weight must be positive.
         self._wiring = wire(problem, build_dag(dag.regions, "bipartite") if method.is_signed else dag)

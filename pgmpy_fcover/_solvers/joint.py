@@ -81,7 +81,7 @@ def _fitted(joint: FloatArray, singles: list[FloatArray]) -> FloatArray:
     """Scale ``joint`` along each axis in turn until its marginals are ``singles``."""
     if not joint.any():
         joint = np.ones_like(joint)
-    for _ in range(max(3, min(200, 2**24 // joint.size))):
+    for _ in range(max(3, min(2000, 2**24 // joint.size))):
         largest = 0.0
         for axis, wanted in enumerate(singles):
             present = joint.sum(

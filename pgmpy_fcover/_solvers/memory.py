@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from .._backend.budget import Budget
@@ -23,7 +24,7 @@ class Memory:
     """Sessions and interval searches by evidence; the least recently used go first."""
 
     def __init__(self, network: Network, method: Method) -> None:
-        self.network, self.method = network, method
+        self.network, self.method = replace(network, keeps_scopes=method.has_fixed_regions), method
         self._by_evidence: OrderedDict[Evidence, OrderedDict[Hashable, Any]] = OrderedDict()
 
     def session(self, evidence: Evidence, wanted: Sequence[int] = ()) -> Session:

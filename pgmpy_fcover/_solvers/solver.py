@@ -88,6 +88,9 @@ class Method(Protocol):
     default_work: float
     default_iterations: int | None
 
+    @property
+    def has_fixed_regions(self) -> bool: ...
+
     def solver_for(self, problem: Problem) -> Solver: ...
 
 

@@ -79,13 +79,13 @@ def test_a_budget_that_fits_the_tree_is_exact_and_says_so():
     assert result.exact and result.upper_bound == pytest.approx(Enumeration(model).log_z)
 
 
-def test_a_given_order_is_used_as_it_is():
-    star = pairwise([(0, leaf) for leaf in range(1, 7)])
-    hub_first, hub_last = (
-        ConditionalCoveringInference(star, 8, elimination_order=o).tighten()
-        for o in (range(7), range(6, -1, -1))
+def test_a_given_order_is_kept():
+    model = spin_glass(4)
+    orders = (range(16), [5, 10, 6, 9, 0, 1, 2, 3, 4, 7, 8, 11, 12, 13, 14, 15])
+    by_rows, inside_out = (
+        ConditionalCoveringInference(model, 32, elimination_order=o).tighten() for o in orders
     )
-    assert hub_last.exact and not hub_first.exact and hub_first.converged
+    assert by_rows.exact and not inside_out.exact and inside_out.converged
 
 
 def test_regions_grow_by_themselves():
