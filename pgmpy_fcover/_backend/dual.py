@@ -4,20 +4,30 @@ The state holds the messages and the tables that they reparameterise. The tables
 potential at every assignment, so for a cover the dual is a bound wherever descent is stopped.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import FloatArray, IntArray, sum_by
-from .kernels import inverse_of, soft_max
+from .kernels import inverse_of, soft_max, unshifted_soft_max
 from .wiring import Step, Wiring
 
 
-class _StepWeights(NamedTuple):
+@dataclass
+class _StepWeights:
     parent: FloatArray
     inverse: FloatArray
     share: FloatArray
     edge_of_column: IntArray | None
+    in_range: bool = True
+
+    def soft_max(self, parents: FloatArray, columns: slice) -> FloatArray:
+        """Try the short way until it fails once, which it does when weights get small."""
+        weights, inverse = self.parent[columns], self.inverse[columns]
+        if self.in_range and (values := unshifted_soft_max(parents, weights, inverse)) is not None:
+            return values
+        self.in_range = False
+        return soft_max(parents, weights, inverse, np.empty_like(parents))[0]
 
 
 class Dual:
@@ -44,8 +54,11 @@ class Dual:
     def sweep(self, state: FloatArray, relaxation: float = 1.0) -> None:
         """Step every region once, in place. With ``relaxation`` up to 1 the dual of a cover cannot rise."""
         wiring = self.wiring
-        for step, weights, messages in zip(wiring.steps, self._weights, wiring.message_slices, strict=True):
-            state[messages] += _block_step(state, step, weights, relaxation)
+        with np.errstate(over="ignore", under="ignore"):
+            for step, weights, messages in zip(
+                wiring.steps, self._weights, wiring.message_slices, strict=True
+            ):
+                state[messages] += _block_step(state, step, weights, relaxation)
 
     def value(self, tables: FloatArray, beliefs: FloatArray | None = None) -> float:
         """Return ``sum of c * log(sum(exp(table / c)))``, and write the regions' beliefs to ``beliefs``."""
@@ -111,15 +124,12 @@ def _block_step(tables: FloatArray, step: Step, weights: _StepWeights, relaxatio
     for entries, columns in step.batches:
         parents = tables.take(entries, mode="wrap")
         gathered.append(parents)
-        parts.append(
-            soft_max(parents, weights.parent[columns], weights.inverse[columns], np.empty_like(parents))[0]
-        )
+        parts.append(weights.soft_max(parents, columns))
     marginals = parts[0] if len(parts) == 1 else np.concatenate(parts)
     own = tables.take(step.child_entries, mode="wrap")
-    pool = sum_by(step.entry_of_column, marginals)
+    pool = step.pooled(marginals)
     pool += own
-    change = pool.take(step.entry_of_column, mode="wrap")
-    change *= weights.share
+    change = step.shared_out(pool, weights.share)
     change -= marginals
     if (edge := weights.edge_of_column) is not None:
         # With mixed signs the constant part of a message, which means nothing, would grow without end.
@@ -129,6 +139,6 @@ def _block_step(tables: FloatArray, step: Step, weights: _StepWeights, relaxatio
     for (entries, columns), parents in zip(step.batches, gathered, strict=True):
         parents += change[columns]
         tables[entries] = parents
-    own -= sum_by(step.entry_of_column, change)
+    own -= step.pooled(change)
     tables[step.child_entries] = own
     return change

@@ -1,5 +1,7 @@
 """The soft maximum and its relatives, shared by both solvers."""
 
+import functools
+
 import numpy as np
 
 from .arrays import FloatArray, IntArray
@@ -8,11 +10,23 @@ from .arrays import FloatArray, IntArray
 # and it keeps `exp` away from infinities and subnormals, where it is up to nine times slower.
 EXPONENT_FLOOR = -100.0
 _LOWEST = -1e300
+_ROW_LENGTH = 2**15
 
 
 def inverse_of(weights: FloatArray) -> FloatArray:
     """Return ``1 / w``; at 0, a number so large that the soft maximum's terms mark the maximum."""
     return 1.0 / np.maximum(weights, 1e-12)
+
+
+def raised_to(floor: float, values: FloatArray, out: FloatArray | None = None) -> FloatArray:
+    """Return ``maximum(values, floor)``. NumPy takes twice as long against a scalar as against a row."""
+    width = values.shape[-1]
+    return np.maximum(values, _row_of(floor)[:width] if width <= _ROW_LENGTH else floor, out=out)
+
+
+@functools.cache
+def _row_of(value: float) -> FloatArray:
+    return np.full(_ROW_LENGTH, value)
 
 
 def soft_max(
@@ -26,15 +40,27 @@ def soft_max(
     """
     pair = len(tables) == 2
     peak = np.maximum(tables[0], tables[1]) if pair else np.maximum.reduce(tables, axis=0)
-    np.subtract(tables, np.maximum(peak, _LOWEST), out=terms)
+    np.subtract(tables, raised_to(_LOWEST, peak), out=terms)
     terms *= inverse
-    np.maximum(terms, EXPONENT_FLOOR, out=terms)
+    raised_to(EXPONENT_FLOOR, terms, terms)
     np.exp(terms, out=terms)
     sums = terms[0] + terms[1] if pair else np.add.reduce(terms, axis=0)
     value = np.log(sums)
     value *= weights
     value += peak
     return value, sums
+
+
+def unshifted_soft_max(tables: FloatArray, weights: FloatArray, inverse: FloatArray) -> FloatArray | None:
+    """Return `soft_max`'s value without first subtracting the maximum; ``None`` if a sum leaves the range."""
+    terms = tables * inverse
+    np.exp(terms, out=terms)
+    sums = terms[0] + terms[1] if len(terms) == 2 else np.add.reduce(terms, axis=0)
+    if not 1e-100 < np.minimum.reduce(sums, initial=1.0) <= np.maximum.reduce(sums, initial=1.0) < 1e300:
+        return None
+    np.log(sums, out=sums)
+    sums *= weights
+    return sums
 
 
 def log_of(values: FloatArray) -> FloatArray:

@@ -5,6 +5,8 @@ parent states that they sum over, not by shape, so irregular models make few bat
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +23,13 @@ from .arrays import (
     ragged_range,
     starts_of,
     strides_of,
+    sum_by,
 )
 from .dag import RegionDag, colour_greedily, runs_of
 from .problem import Problem
 
 # A step of this many entries stays in the processor's cache.
-_STEP_ENTRIES = 2**15
+_STEP_ENTRIES = 2**16
 # Padding a batch by this many entries costs less than the NumPy calls of another batch.
 _PADDING_WORTH_A_BATCH = 1500
 
@@ -48,7 +51,8 @@ class Batch(NamedTuple):
     columns: slice
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Step:
     """Regions that step together. A column is one state of one of them, seen from one of its parents."""
 
     child_entries: IntArray
@@ -56,6 +60,26 @@ class Step(NamedTuple):
     entry_of_column: IntArray  # a position in child_entries
     parent_of_column: IntArray
     batches: list[Batch]
+
+    @cached_property
+    def layers(self) -> int:
+        """How often the columns run through all child entries in order, or 0. Layers need no index to pool."""
+        count = len(self.child_entries)
+        layers = len(self.entry_of_column) // max(count, 1)
+        return layers if np.array_equal(self.entry_of_column, np.tile(np.arange(count), layers)) else 0
+
+    def pooled(self, columns: FloatArray) -> FloatArray:
+        """Return the sum over the columns of each child entry."""
+        if not self.layers:
+            return sum_by(self.entry_of_column, columns)
+        rows = columns.reshape(self.layers, -1)
+        return rows[0] + rows[1] if self.layers == 2 else np.add.reduce(rows, axis=0)
+
+    def shared_out(self, pool: FloatArray, shares: FloatArray) -> FloatArray:
+        """Return each column's share of its child entry's pool."""
+        if not self.layers:
+            return pool.take(self.entry_of_column, mode="wrap") * shares
+        return (shares.reshape(self.layers, -1) * pool).ravel()
 
 
 class _Projections:
@@ -112,7 +136,7 @@ class Wiring:
                 parents = state.take(entries, mode="wrap")
                 parents += messages[columns]
                 state[entries] = parents
-            state[step.child_entries] -= np.bincount(step.entry_of_column, messages)
+            state[step.child_entries] -= step.pooled(messages)
 
     def entries_of(self, regions: IntArray, states: IntArray) -> IntArray:
         """Return where flat ``states`` of ``regions`` lie; the arguments broadcast."""
@@ -165,11 +189,16 @@ class Wiring:
         backwards = runs_of(needs[::-1], starts_of(edge_counts[::-1] + 1))
         colours = colour_greedily(backwards, len(regions))[::-1]
         costs = np.add.reduceat(self.sizes[parents], first_edge)
-        for colour in groups_of(colours):
-            for chunk in chunks_of(costs[colour], _STEP_ENTRIES):
-                chosen = colour[chunk]
+        # Regions alike in parents and size step apart from the others if they are many: see `Step.layers`.
+        likeness = label_rows(np.column_stack([colours, edge_counts, costs]))[1]
+        common = np.bincount(likeness, costs)[likeness] >= _STEP_ENTRIES
+        for group in groups_of(colours * (len(likeness) + 1) + common * (likeness + 1)):
+            for chunk in chunks_of(costs[group], _STEP_ENTRIES):
+                chosen = group[chunk]
                 child, nth = ragged_range(edge_counts[chosen])
-                yield self._step(stepping[chosen], first_edge[chosen][child] + nth, child, kept, summed)
+                by_layer = np.argsort(nth, kind="stable")
+                edges = (first_edge[chosen][child] + nth)[by_layer]
+                yield self._step(stepping[chosen], edges, child[by_layer], kept, summed)
 
     def _step(
         self,

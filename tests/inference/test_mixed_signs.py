@@ -79,9 +79,12 @@ def test_methods_that_promise_a_bound_refuse_mixed_signs(numbers):
 
 
 def test_a_frustrated_model_warns_and_still_answers():
-    model = pairwise(itertools.combinations(range(9), 2), seed=1)
-    for each in model.factors:
-        each.values = np.exp(np.sign(np.log(each.values[0, 0])) * 4 * np.array([[1, -1], [-1, 1.01]]))
+    rng = np.random.default_rng(4)
+    couplings = [
+        factor(pair, np.exp(rng.normal(0, 2) * np.array([1, -1, -1, 1])))
+        for pair in itertools.combinations(range(9), 2)
+    ]
+    model = markov(*couplings, *(factor([v], np.exp(rng.normal(0, 0.1, 2))) for v in range(9)))
     infer = FractionalCoveringInference(model, covering_numbers="bethe", damping=0)
     with pytest.warns(UserWarning, match="did not converge"):
         assert np.isfinite(infer.log_partition_estimate())
