@@ -19,6 +19,7 @@ from ._numbers import Cover, Inference, Region, add_colour_scale, check_inferenc
 
 _MOST_VARIABLES = 20_000
 _MOST_LABELS = 150
+_MOST_LABELS_OUTSIDE = 60
 _FAINTEST_NUMBER = 0.005
 # Outlines stop short of their variables, so that neighbouring regions stay apart.
 _OUTLINE_SCALE = 0.72
@@ -157,7 +158,9 @@ def _corners(region: Region, place: dict[Hashable, Points]) -> dict[Hashable, Po
 def _draw_names(ax: Axes, place: dict[Hashable, Points], inks: list[str], diameter: float) -> None:
     names = display_names(list(place))
     longest = max(map(len, names.values()))
-    fits_inside = longest <= _LONGEST_NAME_INSIDE and diameter >= 5 + 4 * longest
+    fits_inside = longest <= _LONGEST_NAME_INSIDE and diameter >= 6 + 5 * longest
+    if not fits_inside and len(place) > _MOST_LABELS_OUTSIDE:
+        return
     labels: list[Text] = []
     for (variable, (x, y)), ink in zip(place.items(), inks, strict=True):
         if fits_inside:
