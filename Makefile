@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test docs notebooks benchmarks
 
 demo: .venv/has-package
 	$(BIN)/python examples/demo.py
@@ -12,6 +12,16 @@ test: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+# The build runs the notebooks too, and leaves the stored ones as they are.
+docs: .venv/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+
+notebooks: .venv/has-docs
+	$(BIN)/python tools/run_notebooks.py examples/*.ipynb
+
+benchmarks: .venv/has-benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
