@@ -1,0 +1,111 @@
+"""Only documented names are public, and imports run one way through the layers."""
+
+import ast
+import inspect
+import pkgutil
+import re
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import pgmpy_fcover
+from pgmpy_fcover import plots
+
+PACKAGE = Path(pgmpy_fcover.__file__).parent
+REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
+LAYERS = ["_limits", "_backend", "_regions", "_solvers", "_adapter", "_uai", "_inference"]
+# The package's own names lead to the inference classes, so only what is above those may import them.
+HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
+HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (pgmpy_fcover, plots)
+    for name in module.__all__
+}
+
+
+def public_members(cls):
+    """Return the methods and properties that this package gives a class, inherited ones included."""
+    return {
+        name: member
+        for base in reversed(cls.__mro__)
+        if base.__module__.startswith("pgmpy_fcover")
+        for name, member in vars(base).items()
+        if not name.startswith("_")
+        and (inspect.isfunction(member) or isinstance(member, property | classmethod | staticmethod))
+    }
+
+
+DOCUMENTED = PUBLIC | {
+    f"{path}.{name}": member
+    for path, cls in PUBLIC.items()
+    if inspect.isclass(cls)
+    for name, member in public_members(cls).items()
+}
+
+
+def imports_of(layer):
+    """Yield the file and the full name of everything that a layer imports, also inside functions."""
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((path.name, f"{module}.{alias.name}") for alias in node.names)
+
+
+def layers_used_by(layer):
+    """Return the other layers that a layer imports, each with a file that does so."""
+    used = {}
+    for file, name in imports_of(layer):
+        top, second, *_ = [*name.split("."), ""]
+        if top == "pgmpy_fcover":
+            used[second if second in HEIGHT else "__init__"] = file
+    used.pop(layer, None)
+    return used
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^::: (\S+)$", REFERENCE.read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("module", [pgmpy_fcover, plots], ids=lambda module: module.__name__)
+def test_modules_show_no_other_names(module):
+    assert {name for name in dir(module) if not name.startswith("_")} - {"plots"} == set(module.__all__)
+    submodules = {found.name for found in pkgutil.iter_modules(module.__path__)}
+    assert {name for name in submodules if not name.startswith("_")} <= {"plots"}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_docstring_has_an_example_and_names_every_parameter(name):
+    documented = DOCUMENTED[name]
+    docstring = inspect.cleandoc(documented.__doc__ or "")
+    assert re.search(r"^Examples\n-{8}\n(.*\n)*>>> ", docstring, re.MULTILINE)
+    if inspect.isfunction(documented) or name.endswith("Inference"):
+        entries = re.findall(r"^(\w+(?:, \w+)*)(?: :.*)?$", docstring, re.MULTILINE)
+        described = {parameter for entry in entries for parameter in entry.split(", ")}
+        assert set(inspect.signature(documented).parameters) - {"self"} <= described
+
+
+def test_every_module_belongs_to_a_layer():
+    assert {found.name for found in pkgutil.iter_modules([str(PACKAGE)])} | {"__init__"} == set(HEIGHT)
+
+
+@pytest.mark.parametrize("layer", HEIGHT)
+def test_layer_imports_only_from_below(layer):
+    assert not {used: file for used, file in layers_used_by(layer).items() if HEIGHT[used] >= HEIGHT[layer]}
+
+
+def test_plots_use_only_the_public_interface():
+    assert set(layers_used_by("plots")) == {"__init__"}
+
+
+@pytest.mark.parametrize("layer", ["_backend", "_regions", "_solvers"])
+def test_numerical_layer_never_imports_pgmpy(layer):
+    libraries = {name.partition(".")[0] for _, name in imports_of(layer)}
+    assert "numpy" in libraries
+    assert "pgmpy" not in libraries
