@@ -12,6 +12,7 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.utils import compat_fns
 
+from .._backend.allocation import collector_paused
 from .._backend.arrays import FloatArray, IntArray, Scope
 from .._backend.kernels import log_of
 from .._backend.problem import FactorGroup, group_factors
@@ -75,6 +76,7 @@ class IndexedModel:
         return [self.variables[variable] for variable in scope]
 
 
+@collector_paused()
 def read_model(model: Any) -> IndexedModel:
     """Validate ``model`` and copy what inference needs.
 

@@ -5,14 +5,13 @@ A block's table is ``(states of the eliminated variable, columns)``; a column is
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import FloatArray, IntArray, Scope, joined, lattice, ragged_range, starts_of, strides_of, sum_by
 from .broadcasting import Fan
-from .kernels import soft_max
 from .threads import for_each
 
 _CACHED_ENTRIES = 2**16
@@ -67,10 +66,9 @@ class Block(ABC):
     def to_messages(self, beliefs: FloatArray, marginals: FloatArray) -> None:
         """Sum ``beliefs`` down to the scope of each incoming message."""
 
-    def soft_max(
-        self, weights: FloatArray, inverse: FloatArray, terms: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        return soft_max(self.table, weights, inverse, terms)
+    def each_part(self, action: Callable[[slice], object]) -> None:
+        """Call ``action`` on slices that cover the columns. Values from `spread` apply to each as they are."""
+        action(slice(None))
 
 
 @functools.lru_cache(maxsize=256)
@@ -199,18 +197,10 @@ class LargeBlock(Block):
             ],
         )
 
-    def soft_max(
-        self, weights: FloatArray, inverse: FloatArray, terms: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
+    def each_part(self, action: Callable[[slice], object]) -> None:
         card, width = self.table.shape
-        values, sums, step = np.empty(width), np.empty(width), max(1, _CACHED_ENTRIES // card)
-
-        def work(start: int) -> None:
-            part = slice(start, start + step)
-            values[part], sums[part] = soft_max(self.table[:, part], weights, inverse, terms[:, part])
-
-        for_each(work, range(0, width, step))
-        return values, sums
+        step = max(1, _CACHED_ENTRIES // card)
+        for_each(action, [slice(start, start + step) for start in range(0, width, step)], self.table.size)
 
 
 def _views(vector: FloatArray, links: list[Link]) -> list[FloatArray]:

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .arrays import FloatArray, IntArray, Scope, lattice, strides_of
-from .threads import for_each
+from .threads import for_each, worth_threads
 
 # NumPy is slow when its innermost loop is shorter than this.
 _LONG_RUN = 32
 _LONGEST_TAIL = 256
-_WORTH_THREADS = 2**18
 
 
 class Spread:
@@ -62,7 +61,8 @@ class Spread:
                 part += addend
 
         half = len(table) // 2
-        for_each(work, [slice(half), slice(half, None)] if table.size >= _WORTH_THREADS else [slice(None)])
+        halves = [slice(half), slice(half, None)] if worth_threads(table.size) else [slice(None)]
+        for_each(work, halves, table.size)
 
     def total(self, table: FloatArray) -> FloatArray:
         sums = table.reshape(self._shape).sum(axis=self._summed) if self._summed else table

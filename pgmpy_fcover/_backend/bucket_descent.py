@@ -30,6 +30,10 @@ class BucketDescent:
         self._last_bound, self._step, self._streak = math.inf, 1.0, 0
 
     @property
+    def holds_tables(self) -> bool:
+        return self._passes is not None
+
+    @property
     def retained_bytes(self) -> float:
         if self._passes is not None:
             return self.price.bytes

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .allocation import collector_paused
 from .arrays import IntArray, ragged_range, starts_of
 from .blocks import BatchedBlock, Block, LargeBlock, Link, RegionInputs
 from .buckets import BucketTree, Match
@@ -33,6 +34,7 @@ class Layout(NamedTuple):
     shift_count: int
 
 
+@collector_paused()
 def compile_levels(problem: Problem, tree: BucketTree, batched_states: int, budget: Budget) -> Layout:
     """Allocate the blocks, batching regions of up to ``batched_states`` states."""
     cards = problem.cards.tolist()

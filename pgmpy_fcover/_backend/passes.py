@@ -10,11 +10,12 @@ from .arrays import FloatArray, IntArray, joined, sum_by
 from .blocks import Block
 from .buckets import BucketTree
 from .budget import Budget
-from .kernels import EXPONENT_FLOOR, inverse_of
+from .kernels import EXPONENT_FLOOR, inverse_of, raised_to, soft_max
 from .levels import Level, compile_levels
 from .problem import Problem
 
 _SMALLEST_BELIEF = 1e-30
+_FAR_BELOW = -1e200
 
 
 class Setting(NamedTuple):
@@ -85,10 +86,19 @@ class Passes:
                 budget.check()
                 if change is not None and block.is_matched:
                     block.shift(change)
-                terms = np.empty_like(block.table) if scores else block.table
-                self._messages[block.columns], sums = block.soft_max(block_weights, block_inverse, terms)
-                terms /= sums
+                self._send(block, block_weights, block_inverse, scores)
         return self.problem.constant + float(self._messages[self._roots].sum())
+
+    def _send(self, block: Block, weights: FloatArray, inverse: FloatArray, scores: bool) -> None:
+        messages = self._messages[block.columns]
+
+        def send(part: slice) -> None:
+            table = block.table[:, part]
+            terms = np.empty_like(table) if scores else table
+            messages[part], sums = soft_max(table, weights, inverse, terms)
+            terms /= sums
+
+        block.each_part(send)
 
     def _match(
         self,
@@ -118,34 +128,53 @@ class Passes:
     def _beliefs(self, block: Block, weights: FloatArray, inverse: FloatArray) -> FloatArray:
         """Return a block's beliefs from its new table and the last backward pass."""
         terms = np.empty_like(block.table)
-        columns, sums = block.soft_max(weights, inverse, terms)
-        old = self._messages[block.columns]
-        columns -= np.maximum(old, -1e200)
-        columns *= inverse
-        columns += np.log(self._marginals[block.columns])
-        columns -= block.spread(np.maximum(np.maximum.reduceat(columns, block.starts), -1e200))
-        np.exp(np.maximum(columns, EXPONENT_FLOOR, out=columns), out=columns)
-        sums *= block.spread(np.add.reduceat(columns, block.starts))
-        columns /= sums
-        terms *= columns
+        columns, sums = np.empty((2, terms.shape[1]))
+        messages, marginals = self._messages[block.columns], self._marginals[block.columns]
+
+        def log_columns(part: slice) -> None:
+            logs, sums[part] = soft_max(block.table[:, part], weights, inverse, terms[:, part])
+            logs -= raised_to(_FAR_BELOW, messages[part])
+            logs *= inverse
+            np.add(logs, np.log(marginals[part]), out=columns[part])
+
+        def exponentiate(part: slice) -> None:
+            np.exp(raised_to(EXPONENT_FLOOR, columns[part] - peaks), out=columns[part])
+
+        def weigh(part: slice) -> None:
+            terms[:, part] *= columns[part] / (sums[part] * totals)
+
+        block.each_part(log_columns)
+        peaks = block.spread(np.maximum(np.maximum.reduceat(columns, block.starts), _FAR_BELOW))
+        block.each_part(exponentiate)
+        totals = block.spread(np.add.reduceat(columns, block.starts))
+        block.each_part(weigh)
         return terms
 
     def backward(self, budget: Budget) -> FloatArray:
-        """Turn a forward pass's conditionals into beliefs; return ``H(variable | rest)`` of matched regions."""
+        """Turn the forward pass's conditionals into beliefs; return H(variable | rest) of matched regions."""
         entropies = np.zeros(len(self.variable_of))
-        for level in reversed(self.layout.levels):
-            for block in level.blocks:
-                budget.check()
-                marginals = self._marginals[block.columns]
-                marginals += 1e-100
-                logs = np.log(block.table) if block.is_matched else None
-                block.table *= marginals
-                if logs is not None:
-                    entropies[block.regions] = -np.add.reduceat(
-                        np.einsum("kc,kc->c", logs, block.table), block.starts
-                    )
-                block.to_messages(block.table, self._marginals)
+        for block in reversed(self._blocks):
+            budget.check()
+            entropies[block.regions] = self._receive(block)
+            block.to_messages(block.table, self._marginals)
         return entropies
+
+    def _receive(self, block: Block) -> FloatArray | float:
+        marginals = self._marginals[block.columns]
+        terms = np.empty(len(marginals))
+
+        def receive(part: slice) -> None:
+            table, own = block.table[:, part], marginals[part]
+            # The floor keeps products of small beliefs away from subnormal numbers, which are slow.
+            own += 1e-100
+            logs = np.log(table) if block.is_matched else None
+            table *= own
+            if logs is not None:
+                logs *= table
+                np.add.reduce(logs, axis=0, out=terms[part])
+
+        block.each_part(receive)
+        return -np.add.reduceat(terms, block.starts) if block.is_matched else 0.0
 
     def variable_beliefs(self, shares: FloatArray) -> FloatArray:
         """After a backward pass, return each variable's belief: the mean over its bucket, by share."""

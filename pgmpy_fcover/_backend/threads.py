@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 
 # Memory bandwidth runs out before more threads would pay.
 _MOST_THREADS = 4
+_FEWEST_ENTRIES = 2**18
 
 
 @functools.cache
@@ -25,11 +26,17 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS - 1, thread_name_prefix="fcover")
 
 
-def for_each(action: Callable[[Item], object], items: Sequence[Item]) -> None:
-    """Call ``action`` on items that touch no common memory. NumPy releases the GIL while it works."""
-    threads = 1
-    if len(items) > 1:
-        threads = min(_MOST_THREADS, len(items), *(library.num_threads for library in blas().lib_controllers))
+def worth_threads(entries: int) -> bool:
+    return entries >= _FEWEST_ENTRIES
+
+
+def for_each(action: Callable[[Item], object], items: Sequence[Item], entries: int) -> None:
+    """Call ``action`` on separate parts of a table of ``entries``. NumPy releases the GIL while it works."""
+    if not worth_threads(entries):
+        for item in items:
+            action(item)
+        return
+    threads = min(_MOST_THREADS, len(items), *(library.num_threads for library in blas().lib_controllers))
     cuts = [len(items) * share // threads for share in range(threads + 1)]
 
     def run(share: int) -> None:

@@ -21,7 +21,7 @@ from .._solvers.maximization import is_tight
 from .._solvers.memory import Memory
 from .._solvers.most_probable import most_probable
 from .._solvers.scoring import Effort
-from .._solvers.session import DEFAULT_WORK, Session
+from .._solvers.session import Session
 from .._solvers.solver import Method
 from .._solvers.tightening import DEFAULT_TOLERANCE, tighten
 from . import options, pickling
@@ -483,13 +483,15 @@ class CoveringInference(Inference, ABC):
         time_limit: float | None,
     ) -> MapResult:
         indexed = self._indexed
-        budget = Budget(work=DEFAULT_WORK) if time_limit is None else Budget(seconds=time_limit)
+        clock = Budget(seconds=time_limit)
         given = read_evidence(indexed, evidence, virtual_evidence)
         if variables is None:
             wanted = sorted(set(range(len(indexed.variables))) - dict(given.observed).keys())
         else:
             wanted = read_query(indexed, variables, given)
-        states, score, upper_bound = most_probable(self._memory.session(given, wanted), wanted, budget)
+        session = self._memory.session(given, wanted)
+        budget = session.default_budget() if time_limit is None else clock
+        states, score, upper_bound = most_probable(session, wanted, budget)
         if score == -math.inf:
             warnings.warn(
                 "No assignment of positive probability was found, so the one returned may have probability 0. "

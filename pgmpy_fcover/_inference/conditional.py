@@ -8,6 +8,7 @@ import networkx as nx
 
 from .._adapter.covers import read_order
 from .._adapter.model import read_model
+from .._backend.allocation import collector_paused
 from .._backend.budget import Budget
 from .._limits import TABLE_SIZE
 from .._solvers.conditional import ConditionalMethod, ConditionalSolver, WeightedRegion
@@ -121,6 +122,7 @@ class ConditionalCoveringInference(CoveringInference):
             WeightedRegion((v,), 1.0, ()) for v in range(len(self.variables)) if v not in covered
         ]
 
+    @collector_paused()
     def _cover_of(self, session: Session) -> dict[frozenset[Hashable], dict[Hashable, float]]:
         cover: dict[frozenset[Hashable], dict[Hashable, float]] = {}
         for scope, weight, _ in self._regions_of(session):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._adapter.covers import check_signed, read_cover, read_scopes, regions_with
 from .._adapter.model import IndexedModel, read_model
+from .._backend.allocation import collector_paused
 from .._backend.arrays import FloatArray, Scope
 from .._backend.covers import starting_cover
 from .._backend.dag import RegionDag, blocks_of
@@ -154,6 +155,7 @@ class FractionalCoveringInference(CoveringInference):
         dag = self._method.dag_for(session.source)
         return dag, starting_cover(dag) if self._method.cover is None else self._method.cover
 
+    @collector_paused()
     def _cover_of(self, session: Session) -> dict[frozenset[Hashable], float]:
         dag, cover = self._dag_and_cover(session)
         return dict(zip(map(self._region, dag.regions), cover.tolist(), strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._backend.arrays import FloatArray, IntArray, groups_of, joined, starts_of
-from .._backend.dag import Regions, blocks_of
+from .._backend.dag import Regions, blocks_of, runs_of
 from .._backend.problem import Problem
 from .cycles import short_cycles
 from .graph import graph_of
@@ -61,9 +61,15 @@ def _chosen_cycles(
 
 def _crowding(cycles: Regions, costs: FloatArray) -> IntArray:
     """Admit cycles in rounds that each allow a variable more of them; return each cycle's allowance."""
-    scopes = list(cycles)
-    usable = np.random.default_rng(0).permutation(np.flatnonzero(costs))
+    rng, around = np.random.default_rng(0), cycles.around @ (costs > 0)
+    # Where even a cycle's quietest variable has far too many, a random few will do.
+    quietest = np.concatenate([around[block].min(axis=1) for block in cycles.blocks.values()])
+    usable = rng.permutation(
+        np.flatnonzero((costs > 0) & (rng.random(len(costs)) * quietest < 8 * _MOST_CYCLES_AROUND))
+    )
     waiting = usable[np.argsort(cycles.lengths[usable], kind="stable")].tolist()
+    members = cycles.members[waiting]
+    scopes = dict(zip(waiting, runs_of(members.indices, members.indptr), strict=True))
     load = [0] * cycles.variable_count
     crowding = np.full(len(cycles), _MOST_CYCLES_AROUND)
     for allowed in (1, 4, _MOST_CYCLES_AROUND):

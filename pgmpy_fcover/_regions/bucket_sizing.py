@@ -1,5 +1,6 @@
 """The time and memory of mini-buckets, and the largest regions that fit both."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ class BucketPlan(NamedTuple):
     max_states: float
     tree: BucketTree
     price: BucketPrice
+    # Whether more time would buy larger regions.
+    is_time_bound: bool = False
 
 
 def plan_buckets(
@@ -34,30 +37,43 @@ def plan_buckets(
 
 
 def fit_buckets(
-    problem: Problem, recipe: Recipe, max_states: float, max_bytes: float, pass_seconds: float, budget: Budget
+    problem: Problem,
+    recipe: Recipe,
+    max_states: float,
+    max_bytes: float,
+    pass_seconds: float,
+    budget: Budget,
+    guess: float | None = None,
 ) -> BucketPlan:
-    """Plan regions about as large as the limits allow. If nothing fits, plan small ones."""
+    """Plan regions about as large as the limits allow, starting from a ``guess``; small ones if none fit."""
     smallest = min(max_states, _SMALLEST_USEFUL)
-    entries = min(pass_seconds / _SECONDS_PER_ENTRY, max_bytes / _BYTES_PER_ENTRY)
-    states = min(max_states, max(smallest, _power_below(4 * entries / max(len(recipe.order), 1))))
-    best, too_large = None, math.inf
-    for attempt in range(1, 64):
+    if guess is None:
+        entries = min(pass_seconds / _SECONDS_PER_ENTRY, max_bytes / _BYTES_PER_ENTRY)
+        # Each variable makes a region; in a dense graph, every few factors do.
+        guess = entries / max(len(recipe.order) / 1.3, problem.factor_count - 4 * len(recipe.order), 1)
+    states = min(max_states, max(smallest, _power_below(guess)))
+    best, too_large, out_of_memory = None, math.inf, False
+    for attempt in itertools.count(1):
         plan = plan_buckets(problem, recipe, states, max_bytes, budget)
-        room = min(pass_seconds / plan.price.pass_seconds, max_bytes / max(plan.price.bytes, 1))
+        time_room, memory_room = pass_seconds / plan.price.pass_seconds, max_bytes / max(plan.price.bytes, 1)
+        room = min(time_room, memory_room)
+        # A large model's plan takes as long as several passes, so the search settles sooner.
+        patience = 2 if plan.price.setup_seconds > 0.5 + 3 * pass_seconds else _MOST_TRIES
         if room >= 1:
             best = plan
             following = min(max_states, too_large / 2, states * _power_below(min(room, 64) * 1.3))
-            if following <= states or plan.tree.is_exact or attempt >= _MOST_TRIES:
+            out_of_memory |= memory_room < 1.6
+            if following <= states or plan.tree.is_exact or attempt >= patience:
                 break
         else:
-            too_large = states
-            following = max(
-                smallest, min(states, max(plan.tree.sizes)) * _power_below(room) / 2 ** (attempt // 3)
-            )
-            if following >= states or (best and (following <= best.max_states or attempt >= _MOST_TRIES)):
+            too_large, out_of_memory = states, memory_room < 1
+            following = min(states, max(plan.tree.sizes)) * _power_below(room) / 2 ** (attempt // 3)
+            following = max(smallest, following)
+            if following >= states or (best and (following <= best.max_states or attempt >= patience)):
                 break
         states = following
-    return best or plan
+    best = best or plan
+    return best._replace(is_time_bound=best.max_states < max_states and not out_of_memory)
 
 
 def _power_below(number: float) -> float:
@@ -87,9 +103,9 @@ def price_buckets(problem: Problem, tree: BucketTree, max_bytes: float) -> Bucke
         total = fixed + 8 * (indices + 4 * scratch.max(initial=0)) + 4000 * links[~small].sum()
         if total <= max_bytes:
             break
-    large = 1.2e-9 * visits[~small].sum() + 2.5e-5 * links[~small].sum()
+    large = 1.9e-9 * visits[~small].sum() + 3.5e-5 * links[~small].sum()
     pass_seconds = (
-        1e-4 * (max(tree.levels, default=0) + 1) + 3e-9 * visits[small].sum() + large + 1e-8 * shifts
+        1e-4 * (max(tree.levels, default=0) + 1) + 3.5e-9 * visits[small].sum() + large + 2e-8 * shifts
     )
     setup_seconds = 6e-6 * links.sum() + 5e-5 * links[~small].sum() + 1e-8 * indices + pass_seconds
     return BucketPrice(batched_states, float(total), float(pass_seconds), float(setup_seconds))

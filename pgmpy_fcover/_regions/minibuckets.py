@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from .._backend.allocation import collector_paused
 from .._backend.buckets import BucketTree, Match
 from .._backend.budget import Budget
 from .._backend.problem import Problem
 
 # These keep a bucket with thousands of tables from costing quadratic time.
 _OPEN_REGIONS = 24
-_PARTNERS = 3
+_PARTNERS, _PARTNER_WINDOW = 3, 8
 
 
 class _Part(NamedTuple):
@@ -39,6 +40,7 @@ class Recipe(NamedTuple):
     nearby: bool = False
 
 
+@collector_paused()
 def split_buckets(problem: Problem, recipe: Recipe, max_states: float, budget: Budget) -> BucketTree:
     """Build the mini-buckets. Only a factor that is larger than ``max_states`` makes a larger region."""
     order = recipe.order
@@ -95,7 +97,10 @@ def _partition(parts: list[_Part], cards: list[int], max_states: float) -> list[
     for part in sorted(parts, key=lambda part: (part.source >= 0, -part.size)):
         best, least = None, math.inf
         for region in regions[-_OPEN_REGIONS:]:
-            growth = math.prod(map(cards.__getitem__, part.places - region.places))
+            missing = part.places - region.places
+            if missing and region.size << len(missing) > max_states:
+                continue
+            growth = math.prod(map(cards.__getitem__, missing))
             if growth < least and (growth == 1 or growth * region.size <= max_states):
                 best, least = region, growth
         if best is None:
@@ -138,7 +143,7 @@ def _shared_sets(regions: list[_Region]) -> Iterator[tuple[frozenset[int], list[
     scopes = [region.places for region in regions]
     members: dict[frozenset[int], set[int]] = {}
     for one, scope in enumerate(scopes):
-        nearby = range(max(0, one - _OPEN_REGIONS), min(len(scopes), one + _OPEN_REGIONS))
+        nearby = range(max(0, one - _PARTNER_WINDOW), min(len(scopes), one + _PARTNER_WINDOW))
         shared = [(scope & scopes[other], other) for other in nearby if other != one]
         for places, other in sorted(shared, key=lambda pair: -len(pair[0]))[:_PARTNERS]:
             members.setdefault(places, set()).update((one, other))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._backend.allocation import collector_paused
 from .._backend.budget import Budget
 from .._backend.dag import runs_of
 from .._backend.problem import Problem
@@ -37,6 +38,7 @@ class OrderFinder:
         degrees = np.diff(self._graph.indptr)
         self.min_fill_seconds = 2e-5 * len(degrees) + 3e-7 * float((degrees * np.minimum(degrees, 256)).sum())
 
+    @collector_paused()
     def priced(self, variables: list[int], budget: Budget) -> Order:
         """Return an order with its cost, which is infinite if it is far out of reach."""
         variables = [variable for variable in variables if self._free[variable]]
@@ -104,6 +106,7 @@ class OrderFinder:
         budget.charge(3e-4 + 5e-8 * self._graph.nnz)
         return self.priced(order.tolist(), budget)
 
+    @collector_paused()
     def min_fill(self, budget: Budget, shuffled: bool = False, last: Sequence[int] = ()) -> Order:
         """Return a greedy min-fill order, finished by degree where the graph is too dense or time runs out.
 
@@ -113,11 +116,17 @@ class OrderFinder:
         noise = self._rng.random(count) * self._rng.choice([1.0, 2.0, 4.0]) if shuffled else np.zeros(count)
         noise[list(last)] += _POSTPONED
         size_weight = self._rng.choice([0.05, 0.3, 1.0]) if shuffled else 0.05
-        graph = _FillGraph(self._neighbours, self._bits)
         bias = noise.tolist()
+        degrees = np.diff(self._graph.indptr)
+        if degrees[self._free].min(initial=count) > _WIDEST:
+            return self.priced(np.argsort(degrees + noise, kind="stable").tolist(), budget)
+        graph = _FillGraph(self._neighbours, self._bits)
+        stretch = (1 + 0.2 * self._rng.random(count) if shuffled else np.ones(count)).tolist()
 
         def score(variable: int) -> float:
-            return graph.fill[variable] + size_weight * graph.bits[variable] + bias[variable]
+            return (
+                stretch[variable] * graph.fill[variable] + size_weight * graph.bits[variable] + bias[variable]
+            )
 
         scores = {variable: score(variable) for variable in np.flatnonzero(self._free).tolist()}
         heap = [(value, variable) for variable, value in scores.items()]

@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
+from .._backend.allocation import collector_paused
 from .._backend.contraction import ContractionTree, leaf_scopes
 from .._backend.problem import Problem
 
@@ -36,6 +37,7 @@ def with_scopes(tree: ContractionTree) -> ContractionTree:
     return ContractionTree(builder.scopes, builder.steps)
 
 
+@collector_paused()
 def tree_from_order(problem: Problem, order: Sequence[int]) -> ContractionTree:
     """Multiply each bucket's tables, smallest first."""
     cards = problem.cards.tolist()

@@ -1,227 +1,184 @@
 """Choose mini-buckets as time allows: race orders on small regions, then grow the winner's."""
 
 import math
-from collections.abc import Iterator
 
 from .._backend.bucket_descent import BucketDescent
 from .._backend.budget import Budget
-from .._regions.bucket_sizing import BucketPlan, fit_buckets, plan_buckets
+from .._regions.bucket_sizing import BucketPlan, fit_buckets
 from .._regions.minibuckets import Recipe
 from .exact_search import ExactSearch
+from .recipes import BORROWING, PLAIN, Recipes
 
-_FIRST_STATES = 256
+_FIRST_STATES = 1024
 _FIRST_PASS_SECONDS = 0.05
 _OPENING_WORK = 0.25
 _TRIAL_PASSES = 4
-# Large regions are chosen so that about this many passes fit; fewer or more ended higher.
-_FINAL_PASSES = 11
-_RACE_SHARE = 0.15
-_MOST_RACERS = 24
-_LARGEST_GROWTH = 128
+# The last regions are sized so that about this many passes fit.
+_FINAL_PASSES = 9
+_RACE_SHARE = 0.2
+_RACERS = 8
+_LARGEST_GROWTH = 64
 _FRUITLESS_RUNS = 16
 
 
+class Run(BucketDescent):
+    """Descent on one plan. A challenger is dropped as soon as it falls behind the leader's pace."""
+
+    def __init__(self, search: ExactSearch, plan: BucketPlan, is_challenger: bool) -> None:
+        super().__init__(search.problem, plan.tree, plan.price)
+        self.plan, self.is_challenger = plan, is_challenger
+
+
 class BucketLadder:
-    """A sequence of runs, each a `BucketDescent`. Only the current one holds tables."""
+    """A sequence of runs, of which only the current one holds tables."""
 
     def __init__(self, search: ExactSearch, max_states: float, max_bytes: float, fixed_order: bool) -> None:
-        self._search, self._problem = search, search.problem
-        self._max_states, self._max_bytes, self._fixed_order = max_states, max_bytes, fixed_order
-        self._leader: tuple[BucketPlan, BucketDescent] | None = None
-        self._current: tuple[BucketPlan, BucketDescent] | None = None
-        self._tried: set[tuple[int, int]] = set()
-        self._states = 0.0
-        self._racing = self._at_ceiling = False
-        self._race_states, self._race_spent, self._racers, self._fruitless = 0.0, 0.0, 0, 0
+        self._search, self._max_states, self._max_bytes = search, max_states, max_bytes
+        self._recipes = Recipes(search, fixed_order)
+        self._leader: Run | None = None
+        self._current: Run | None = None
+        self._racing = False
+        self._race_spent, self._racers, self._fruitless = 0.0, 0, 0
         self._slowdown = 1.0
-        # An order that needs no split, which exact elimination serves better.
+        # The first recipe that needs no split is handed over, since exact elimination serves it better.
         self.unsplit: Recipe | None = None
         self.hands_over = True
 
     @property
-    def best(self) -> BucketDescent | None:
-        return None if (best := self._best()) is None else best[1]
+    def best(self) -> Run | None:
+        runs = [run for run in (self._leader, self._current) if run is not None and run.best is not None]
+        return min(runs, key=lambda run: run.bound, default=None)
 
     @property
     def retained_bytes(self) -> float:
-        return sum(
-            run.retained_bytes for run in {entry[1] for entry in (self._leader, self._current) if entry}
-        )
+        return sum(run.retained_bytes for run in {self._leader, self._current} if run is not None)
 
     def release(self) -> None:
-        for entry in (self._current, self._leader):
-            if entry is not None:
-                entry[1].release()
+        for run in (self._current, self._leader):
+            if run is not None:
+                run.release()
 
     def focus_on_best(self) -> None:
         """Make the best run the current one, so that it may hold tables."""
-        if (best := self._best()) is not None:
-            self._resume(best)
+        if (best := self.best) is not None:
+            if self._current is not None and self._current is not best:
+                self._current.release()
+            self._leader = self._current = best
 
     def open(self, budget: Budget) -> None:
         """Compute a first bound. With regions of a stated size, compare a few recipes straight away."""
-        stated = self._max_states < math.inf
+        stated, factors = self._max_states < math.inf, self._search.problem.factor_count
         share = budget.counted(_OPENING_WORK if stated else 0.0)
-        states = self._max_states if stated else _FIRST_STATES
         # A large model may take as long over a pass as it takes anyway with the smallest regions.
-        seconds = (4 if stated else 1) * (_FIRST_PASS_SECONDS + 2e-6 * self._problem.factor_count)
-        recipe = Recipe(self._search.orders[0].variables, *_STYLES[0])
-        self._tried.add((0, 0))
-        plan = fit_buckets(self._problem, recipe, states, self._max_bytes, seconds, share)
-        self._at_ceiling = plan.max_states >= self._max_states
-        while self._begin(plan):
+        seconds = (4 if stated else 1) * (_FIRST_PASS_SECONDS + 1e-6 * factors)
+        states = self._max_states if stated else _FIRST_STATES
+        # Borrowing pays where the size of regions is what limits them; elsewhere larger regions pay more.
+        recipe = self._recipes.first(BORROWING if states * factors * 1e-8 < seconds and stated else PLAIN)
+        plan: BucketPlan | None = self._fit(recipe, seconds, share, most=states)
+        while plan is not None and self._begin(plan):
             for _ in range(_TRIAL_PASSES):
                 self._advance(share)
-            if share.expired or (following := self._fresh_plan(plan.max_states, share)) is None:
-                break
-            plan = following
+            plan = None if share.expired else self._challenger(seconds, share)
         self.focus_on_best()
 
     def step(self, budget: Budget, remaining: float, total: float, tol: float) -> bool:
-        """Make one pass, of the current run or of a new one; return whether all is tried."""
-        before = budget.spent
-        finished = self._current is None or self._is_finished(*self._current, remaining, tol)
-        if finished and not self._begin_another(budget, remaining, total, tol):
-            best = self._best()
-            if self.unsplit is not None or best is None:
+        """Make one pass, of the current run or of a new one; return whether nothing is left to try."""
+        before, best = budget.spent, self.best
+        if best is None or self._current is None:
+            self.open(budget)
+            return False
+        pass_seconds = remaining / (_FINAL_PASSES + 2) / self._slowdown
+        if self._is_finished(self._current, pass_seconds, tol):
+            gained = self._leader is None or best.bound < self._leader.bound - tol
+            self._fruitless = 0 if gained else self._fruitless + 1
+            plan, is_challenger = self._next_plan(best.plan, pass_seconds, total, budget)
+            if plan is None:
+                self.focus_on_best()
+                if not best.plan.is_time_bound and _gain(best) <= tol:
+                    return True
+            elif not self._begin(plan, is_challenger):
                 return False
-            self._resume(best)
-            if self._at_ceiling and _gain(best[1]) <= tol:
-                return True
         self._advance(budget)
         self._race_spent += (budget.spent - before) * self._racing
         return False
 
-    def _best(self) -> tuple[BucketPlan, BucketDescent] | None:
-        entries = [entry for entry in (self._leader, self._current) if entry and entry[1].best is not None]
-        return min(entries, key=lambda entry: entry[1].bound, default=None)
-
-    def _resume(self, entry: tuple[BucketPlan, BucketDescent]) -> None:
-        if self._current is not None and self._current is not entry:
-            self._current[1].release()
-        self._leader = self._current = entry
-
-    def _begin(self, plan: BucketPlan) -> bool:
+    def _begin(self, plan: BucketPlan, is_challenger: bool = False) -> bool:
         if plan.tree.is_exact and self.unsplit is None and self.hands_over:
             self.unsplit = plan.recipe
             return False
         self.release()
-        self._leader, self._states = self._best(), plan.max_states
-        self._current = plan, BucketDescent(self._problem, plan.tree, plan.price)
+        self._leader = self.best
+        self._current = Run(self._search, plan, is_challenger)
         return True
 
     def _advance(self, budget: Budget) -> None:
-        assert self._current is not None
-        run, before = self._current[1], budget.spent
+        run, before = self._current, budget.spent
+        assert run is not None
+        is_warm = run.holds_tables
         run.advance(budget)
-        if len(run.trajectory) > 1 and run.price.pass_seconds > 0.01:
-            self._slowdown += 0.3 * (
-                min((budget.spent - before) / run.price.pass_seconds, 10) - self._slowdown
-            )
+        if is_warm and run.price.pass_seconds > 0.01:
+            slowdown = min((budget.spent - before) / run.price.pass_seconds, 10)
+            self._slowdown += 0.3 * (slowdown - self._slowdown)
 
-    def _is_finished(self, plan: BucketPlan, run: BucketDescent, remaining: float, tol: float) -> bool:
+    def _is_finished(self, run: Run, pass_seconds: float, tol: float) -> bool:
         passes, leader = len(run.trajectory), self._leader
         if passes < _TRIAL_PASSES:
             return False
-        if leader is not None and leader[1] is not run and leader[0].max_states >= plan.max_states:
-            rival = leader[1].trajectory
-            if run.bound > rival[min(passes, len(rival)) - 1]:
-                return True
-        has_time_to_grow = remaining > 4 * _FINAL_PASSES * run.price.pass_seconds * self._slowdown
-        if self._racing or (has_time_to_grow and not self._at_ceiling):
+        if run.is_challenger and leader is not None and run.bound > leader.trajectory[:passes][-1]:
+            return True
+        if self._racing or (run.plan.is_time_bound and pass_seconds > 3 * run.price.pass_seconds):
             return True
         return _gain(run) <= max(tol, 0.004 * (run.trajectory[0] - run.bound))
 
-    def _begin_another(self, budget: Budget, remaining: float, total: float, tol: float) -> bool:
-        best = self._best()
-        if best is None:
-            self.open(budget)
-            return self._current is not None
-        gained = self._leader is None or best[1].bound < self._leader[1].bound - tol
-        self._fruitless = 0 if gained else self._fruitless + 1
-        pass_seconds = remaining / (_FINAL_PASSES + 1) / self._slowdown
-        plan = None
-        if not self._at_ceiling and self._race_spent < _RACE_SHARE * total and self._racers < _MOST_RACERS:
-            plan = self._racer(best[0], total, budget)
-        self._racing = plan is not None
-        if plan is None and not self._at_ceiling and pass_seconds > 1.5 * best[0].price.pass_seconds:
-            plan = self._grown(best[0], pass_seconds, budget)
-        if (
-            plan is None
-            and pass_seconds > 0.5 * best[0].price.pass_seconds
-            and (self._fruitless < _FRUITLESS_RUNS or not self._at_ceiling)
-        ):
-            plan = self._fresh_plan(self._states, budget)
-        return plan is not None and self._begin(plan)
-
-    def _racer(self, best: BucketPlan, total: float, budget: Budget) -> BucketPlan | None:
-        seconds = _RACE_SHARE * total / (8 * (_TRIAL_PASSES + 4))
-        if best.price.setup_seconds > _RACE_SHARE * total / 2:
-            return None
-        self._racers += 1
-        if self._race_states >= self._states:
-            return self._fresh_plan(self._states, budget)
-        plan = fit_buckets(self._problem, best.recipe, self._max_states, self._max_bytes, seconds, budget)
-        self._race_states = max(plan.max_states, self._states)
-        return plan if plan.max_states > self._states else self._fresh_plan(self._states, budget)
-
-    def _grown(self, best: BucketPlan, pass_seconds: float, budget: Budget) -> BucketPlan | None:
-        most = min(self._max_states, _LARGEST_GROWTH * self._states)
-        if pass_seconds > 4 * _LARGEST_GROWTH * best.price.pass_seconds:
-            pass_seconds /= 4
-        plan = fit_buckets(self._problem, best.recipe, most, self._free_bytes(), pass_seconds, budget)
-        self._at_ceiling = plan.max_states >= self._max_states or (
-            plan.max_states < most and 2.5 * plan.price.pass_seconds < pass_seconds and not plan.tree.is_exact
+    def _next_plan(
+        self, best: BucketPlan, pass_seconds: float, total: float, budget: Budget
+    ) -> tuple[BucketPlan | None, bool]:
+        """Return what to run next, if anything, and whether it is a challenger."""
+        cost, race_work = best.price.pass_seconds, _RACE_SHARE * total
+        self._racing = (
+            best.is_time_bound
+            and self._racers < 3 * _RACERS
+            and self._race_spent + best.price.setup_seconds + _TRIAL_PASSES * cost < race_work
         )
-        self._racers = _MOST_RACERS
-        self._fruitless = 0
-        return plan if plan.max_states > self._states or plan.tree.is_exact else None
+        if self._racing:
+            self._racers += 1
+            pass_seconds = max(race_work / _RACERS / (_TRIAL_PASSES + 4), cost)
+        else:
+            self._racers = 3 * _RACERS
+        if best.is_time_bound and pass_seconds > 2 * cost and self._racers in (1, 3 * _RACERS):
+            growth = min(pass_seconds / cost, _LARGEST_GROWTH)
+            plan = self._fit(best.recipe, growth * cost, budget, guess=best.max_states * growth)
+            if plan.max_states > best.max_states or plan.tree.is_exact:
+                self._fruitless = 0
+                return plan, False
+            if not plan.is_time_bound and (run := self.best) is not None:
+                run.plan = best._replace(is_time_bound=False)
+        if pass_seconds < 0.7 * cost or (self._fruitless >= _FRUITLESS_RUNS and not best.is_time_bound):
+            return None, False
+        return self._challenger(pass_seconds, budget), True
 
-    def _free_bytes(self) -> float:
+    def _challenger(self, pass_seconds: float, budget: Budget) -> BucketPlan | None:
         best = self.best
-        return self._max_bytes - (0 if best is None or best.best is None else best.best.shifts.nbytes)
+        assert best is not None
+        recipe = self._recipes.fresh(best.plan.recipe, budget)
+        if recipe is None:
+            return None
+        return self._fit(recipe, pass_seconds, budget, guess=best.plan.max_states)
 
-    def _fresh_plan(self, states: float, budget: Budget) -> BucketPlan | None:
-        """Plan an untried recipe that fits in memory, or that is no larger than what had to be accepted."""
-        best = self._best()
-        room = max(self._free_bytes(), 0 if best is None else best[0].price.bytes)
-        for _ in range(3):
-            recipe = self._fresh_recipe(budget)
-            if recipe is None:
-                break
-            plan = plan_buckets(self._problem, recipe, states, self._free_bytes(), budget)
-            if plan.price.bytes <= room:
-                return plan
-        return None
-
-    def _fresh_recipe(self, budget: Budget) -> Recipe | None:
-        for number, style in self._candidates(budget):
-            if (number, style) not in self._tried:
-                self._tried.add((number, style))
-                return Recipe(self._search.orders[number].variables, *_STYLES[style])
-        return None
-
-    def _candidates(self, budget: Budget) -> Iterator[tuple[int, int]]:
-        """Yield pairs of an order and a style, the likeliest winners first."""
-        orders, best = self._search.orders, self._best()
-        yield min(range(len(orders)), key=lambda number: orders[number].log2_cost), 0
-        if best is not None and (len(self._tried) > 3 or self._fixed_order):
-            leading = next(
-                number for number, order in enumerate(orders) if order.variables is best[0].recipe.order
-            )
-            yield from ((leading, style) for style in range(len(_STYLES)))
-        if not self._fixed_order:
-            style = 0 if best is None else _STYLES.index(best[0].recipe[1:])
-            yield from ((number, style) for number in reversed(range(3, len(orders))))
-            if len(self._tried) > 5 or len(orders) > 4:
-                yield from ((number, 0) for number in range(min(3, len(orders))))
-            finder = self._search.finder
-            orders.append(finder.min_fill(budget.counted(0.2 + 4 * finder.min_fill_seconds), shuffled=True))
-            yield len(orders) - 1, style
-
-
-# How many variables a region borrows, and whether nearby ones come first.
-_STYLES = [(3, False), (3, True), (0, False), (9, False)]
+    def _fit(
+        self,
+        recipe: Recipe,
+        seconds: float,
+        budget: Budget,
+        guess: float | None = None,
+        most: float = math.inf,
+    ) -> BucketPlan:
+        best = self.best
+        room = self._max_bytes - (0 if best is None or best.best is None else best.best.shifts.nbytes)
+        plan = fit_buckets(
+            self._search.problem, recipe, min(most, self._max_states), room, seconds, budget, guess
+        )
+        return plan._replace(is_time_bound=True) if most <= plan.max_states < self._max_states else plan
 
 
 def _gain(run: BucketDescent) -> float:

@@ -17,6 +17,7 @@ from .solver import Relaxation
 # Matching at temperature 0 stalls, so the maximised variables are cooled in stages of two passes.
 _COOLING = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01, 0.003)
 _ESTIMATED_PASSES = 26
+_MOST_FACTORS_TO_BORROW = 3000
 
 
 def unsplit_maximum(
@@ -44,7 +45,7 @@ def bucket_maximum(
     """Bound the maximum and decode. In both orders the ``maximised`` variables come last."""
     if (exact := unsplit_maximum(problem, maximised, narrowest, max_states, max_bytes, budget)) is not None:
         return exact
-    recipe = Recipe(order_to_split, borrowed=3)
+    recipe = Recipe(order_to_split, borrowed=3 if problem.factor_count < _MOST_FACTORS_TO_BORROW else 0)
     plan = fit_buckets(problem, recipe, max_states, max_bytes, budget.remaining / _ESTIMATED_PASSES, budget)
     return _cooled(problem, plan, maximised, budget)
 

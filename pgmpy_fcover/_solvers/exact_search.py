@@ -107,8 +107,11 @@ class ExactSearch:
         if self.plan is not None and self.fits(remaining):
             cost = self.plan.seconds
             return not self.is_cheap(_SHORTEST_ROUND) and self.spent < cost / 2 and self.fits(0.7 * remaining)
-        distance = self._best.unsliced_seconds / total
-        return self.spent < total * (0.35 if distance < 30 else 0.1 if distance < 1e4 else 0.02)
+        sliced = self._best.unsliced_seconds * 1e3 if self.plan is None else self.plan.seconds
+        distance = math.sqrt(self._best.unsliced_seconds * sliced) / total
+        return self.spent < total * (
+            0.35 if distance < 3 else 0.15 if distance < 30 else 0.06 if distance < 1e4 else 0.02
+        )
 
     def improve(self, budget: Budget) -> None:
         """Run one round: a few random orders, then annealing from the best of them or from the best tree."""

@@ -61,7 +61,7 @@ class LocalSearch:
         finder = self.finder
         if not self._orders:
             self._orders = [finder.sweep(budget), finder.natural(budget)]
-        if 8 * finder.min_fill_seconds < budget.remaining:
+        if len(self._orders) < 3 or 8 * finder.min_fill_seconds < budget.remaining:
             self._orders[2:] = [finder.min_fill(budget.counted(4 * finder.min_fill_seconds), shuffled=True)]
         noisy = (reluctance * self.rng.lognormal(0.0, 0.3, len(reluctance))).tolist()
         cuts = [

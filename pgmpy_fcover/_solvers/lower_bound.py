@@ -1,10 +1,11 @@
 """Lower bounds on ln Z: average over a few variables, and eliminate the rest exactly."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .._backend.arrays import BoolArray, FloatArray
+from .._backend.arrays import BoolArray, FloatArray, IntArray
 from .._backend.budget import Budget, OutOfTimeError
 from .._backend.exact import Elimination
 from .._backend.feasibility import InfeasibleError
@@ -15,7 +16,7 @@ from .._regions.pricing import plan_exact
 from .exact_search import ExactSearch
 from .local_search import LocalSearch
 
-_FIRST_BITS = 10
+_FIRST_BITS = 14
 _MOST_ROUNDS = 30
 
 
@@ -28,21 +29,27 @@ class LowerBound:
         self.exact = False
         self._beliefs: FloatArray | None = None
         self._bits, self._widest_bits = _FIRST_BITS, math.inf
+        # Whether the last elimination took little more than its fixed cost, so that larger tables are free.
+        self._was_quick = True
 
-    def improve(self, guide: FloatArray, budget: Budget, *, try_exact: bool) -> None:
-        """Spend ``budget``, starting from the beliefs ``guide``."""
+    def improve(
+        self, guide: FloatArray, likely: Callable[[Budget], IntArray], budget: Budget, *, try_exact: bool
+    ) -> None:
+        """Spend ``budget``, starting from the beliefs ``guide`` and from the assignment that ``likely`` finds."""
+        nothing = np.zeros(len(self._problem.cards), dtype=bool)
         try:
             self._widest_bits = math.inf
-            self._from_product(guide, budget)
-            if try_exact and self._beliefs is not None:
-                self._eliminate_around(
-                    np.zeros(len(self._problem.cards), dtype=bool),
-                    guide,
-                    None,
-                    budget.part(budget.remaining / 2),
-                )
+            self._from_assignment(self._local.feasible(guide, budget), budget)
+            if self._beliefs is None:
+                return
+            if not self._local.constraints.constraints:
+                self._from_product(guide, budget)
+            if try_exact:
+                self._eliminate_around(nothing, guide, None, budget.part(budget.remaining / 2))
+            if not self.exact and not budget.expired:
+                self._from_assignment(likely(budget.part(budget.remaining / 4)), budget)
             for _ in range(_MOST_ROUNDS):
-                if self.exact or self._beliefs is None or budget.expired:
+                if self.exact or budget.expired:
                     break
                 self._round(guide, budget)
         except InfeasibleError:
@@ -50,17 +57,17 @@ class LowerBound:
         except OutOfTimeError:
             pass
 
-    def _from_product(self, guide: FloatArray, budget: Budget) -> None:
-        problem, local = self._problem, self._local
-        assignment = local.feasible(guide, budget)
-        if assignment is None:
-            return
-        point = problem.indicator(assignment).astype(float)
-        self._offer(problem.score(assignment), point)
-        everything = np.ones(len(problem.cards), dtype=bool)
-        for start in [point] if local.constraints.constraints else [point, guide]:
-            beliefs = local.ascend(start, 50, budget.part(budget.remaining / 8))
-            self._offer(averaged(problem, beliefs, everything).constant, beliefs)
+    def _from_assignment(self, assignment: IntArray | None, budget: Budget) -> None:
+        if assignment is not None:
+            point = self._problem.indicator(assignment).astype(float)
+            self._offer(self._problem.score(assignment), point)
+            self._from_product(point, budget)
+
+    def _from_product(self, start: FloatArray, budget: Budget) -> None:
+        beliefs = self._local.ascend(start, 50, budget.part(budget.remaining / 12))
+        self._offer(
+            averaged(self._problem, beliefs, np.ones(len(self._problem.cards), dtype=bool)).constant, beliefs
+        )
 
     def _round(self, guide: FloatArray, budget: Budget) -> None:
         """Hold a new cutset at the best beliefs so far. Tables grow while the rounds stay short."""
@@ -80,8 +87,8 @@ class LowerBound:
         if not self._eliminate_around(held, beliefs, order, budget.part(budget.remaining * 0.7)):
             self._bits = max(self._bits - 2, 2)
             self._widest_bits = self._bits
-        elif 6 * (budget.spent - before) < budget.remaining:
-            self._bits = int(min(self._bits + (4 if self._bits < 18 else 2), self._widest_bits))
+        elif self._was_quick or 6 * (budget.spent - before) < budget.remaining:
+            self._bits = int(min(self._bits + (4 if self._was_quick else 2), self._widest_bits))
 
     def _eliminate_around(
         self, held: BoolArray, beliefs: FloatArray, order: list[int] | None, budget: Budget
@@ -96,7 +103,9 @@ class LowerBound:
         value = rest.constant
         marginals: FloatArray = np.ones(len(rest.state_owner))
         if (rest.cards > 1).any():
-            plan = ExactSearch(rest, local.max_bytes, local.seed, suggested_order=order).find(budget)
+            search = ExactSearch(rest, local.max_bytes, local.seed, suggested_order=order)
+            plan = search.find(budget)
+            self._was_quick = search.is_cheap(0.02)
             if plan is None:
                 return False
             value = float(Elimination(rest, plan, budget).log_joint())

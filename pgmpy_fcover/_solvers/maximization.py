@@ -37,7 +37,7 @@ class Maximization:
     def optimal(self) -> bool:
         return is_tight(self.score, self.upper_bound)
 
-    def improve(self, solver: Solver, budget: Budget) -> None:
+    def improve(self, solver: Solver, budget: Budget, *, block_moves: bool = True) -> None:
         try:
             if not self.optimal:
                 self._decode(solver, budget)
@@ -45,7 +45,7 @@ class Maximization:
             while (
                 not self.optimal
                 and self.score > -math.inf
-                and fruitless < _FRUITLESS_ROUNDS
+                and fruitless < _FRUITLESS_ROUNDS * block_moves
                 and not budget.expired
             ):
                 score, before = self.score, budget.spent

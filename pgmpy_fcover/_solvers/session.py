@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-from .._backend.arrays import BoolArray, FloatArray
+from .._backend.arrays import BoolArray, FloatArray, IntArray
 from .._backend.budget import Budget, OutOfTimeError
 from .._backend.problem import Problem
 from .._backend.restriction import Restriction, restrict_to_support
@@ -17,7 +17,7 @@ from .maximization import Maximization
 from .solver import Method, Solver
 
 # Estimated seconds that a lower bound or a MAP query takes when it is given no time limit.
-DEFAULT_WORK = 3.0
+_DEFAULT_WORK, _DEFAULT_WORK_PER_FACTOR = 3.0, 1.5e-4
 
 
 class ImpossibleError(ValueError):
@@ -84,6 +84,9 @@ class Session:
     def retained_bytes(self) -> float:
         return 0.0 if self._solver is None else self._solver.retained_bytes
 
+    def default_budget(self) -> Budget:
+        return Budget(work=_DEFAULT_WORK + _DEFAULT_WORK_PER_FACTOR * self.source.factor_count)
+
     def narrowed(self, allowed: BoolArray) -> Session:
         """Return a new session with fewer states."""
         return Session(self.method, self.source, self.allowed & allowed)
@@ -138,8 +141,19 @@ class Session:
         with self.working():
             guide = self.solver.beliefs(clock.halved())
         lower = self._lower = self._lower or LowerBound(self.local)
-        lower.improve(guide, budget or Budget(work=DEFAULT_WORK), try_exact=not self.method.seeks_exact)
+        lower.improve(
+            guide,
+            self._likely_assignment,
+            budget or self.default_budget(),
+            try_exact=not self.method.seeks_exact,
+        )
         if lower.exact and lower.value == -math.inf:
             self.refute()
         if budget is None:
             self._guided_by = self.upper_bound
+
+    def _likely_assignment(self, budget: Budget) -> IntArray:
+        # A search of its own, so that a later MAP query does not depend on this one.
+        search = Maximization(self.local)
+        search.improve(self.solver, budget, block_moves=False)
+        return search.assignment

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend import blocks, broadcasting
+from pgmpy_fcover._backend import blocks, threads
 from pgmpy_fcover._backend.broadcasting import Fan
 from pgmpy_fcover._backend.bucket_descent import BucketDescent
 from pgmpy_fcover._backend.budget import Budget
@@ -51,7 +51,7 @@ def test_unsplit_buckets_are_exact_for_sums_marginals_and_maxima(batched_states)
 
 def test_large_blocks_on_threads_equal_batched_ones(monkeypatch):
     monkeypatch.setattr(blocks, "_CACHED_ENTRIES", 64)
-    monkeypatch.setattr(broadcasting, "_WORTH_THREADS", 64)
+    monkeypatch.setattr(threads, "_FEWEST_ENTRIES", 64)
     batched, large = (descent(spin_glass(7), 1, 512, states) for states in (2048, 16))
     for _ in range(4):
         batched.advance(Budget())
