@@ -8,14 +8,7 @@ if _TYPE_CHECKING:
     from ._inference.conditional import ConditionalCoveringInference
     from ._inference.fractional import FractionalCoveringInference
     from ._inference.results import MapResult, Progress, TighteningResult
-    from ._uai import (
-        UAIFormatError,
-        read_uai,
-        read_uai_evidence,
-        read_uai_evidence_sets,
-        write_uai,
-        write_uai_evidence,
-    )
+    from ._uai import UAIFormatError, read_uai, read_uai_evidence, read_uai_evidence_sets, write_uai, write_uai_evidence
 
 __version__ = "0.1.0"
 

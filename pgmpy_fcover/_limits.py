@@ -14,9 +14,7 @@ class Limit(NamedTuple):
         """Raise ``ValueError`` if ``subject`` needs more than the limit allows."""
         if amount > self.maximum:
             needed = f"{int(amount):,}" if amount < 1e18 else "more than 10^18"
-            raise ValueError(
-                f"{subject} needs {needed} {self.unit}; the limit on {self.name} is {self.maximum:,}."
-            )
+            raise ValueError(f"{subject} needs {needed} {self.unit}; the limit on {self.name} is {self.maximum:,}.")
 
 
 TABLE_SIZE = Limit("table size", 2**27, "entries")

@@ -22,9 +22,7 @@ class Enumeration:
             for name in factor.variables:
                 self.states.setdefault(name, list(factor.state_names[name]))
         self.names = list(self.states)
-        grids = dict(
-            zip(self.names, np.indices([len(s) for s in self.states.values()], sparse=True), strict=True)
-        )
+        grids = dict(zip(self.names, np.indices([len(s) for s in self.states.values()], sparse=True), strict=True))
         self.logs = np.zeros([len(s) for s in self.states.values()])
         for factor in factors:
             index = tuple(
@@ -80,19 +78,14 @@ def conic_bound(model, regions, cover=None):
 
     cards = model.get_cardinality()
     states = {
-        r: [
-            dict(zip(sorted(r), x, strict=True))
-            for x in itertools.product(*(range(cards[v]) for v in sorted(r)))
-        ]
+        r: [dict(zip(sorted(r), x, strict=True)) for x in itertools.product(*(range(cards[v]) for v in sorted(r)))]
         for r in regions
     }
     beliefs = {r: cp.Variable(len(states[r]), nonneg=True) for r in regions}
     constraints = [cp.sum(b) == 1 for b in beliefs.values()]
     for small, large in itertools.permutations(regions, 2):
         if small < large:
-            agree = np.array(
-                [[x.items() <= y.items() for y in states[large]] for x in states[small]], dtype=float
-            )
+            agree = np.array([[x.items() <= y.items() for y in states[large]] for x in states[small]], dtype=float)
             constraints.append(agree @ beliefs[large] == beliefs[small])
     energy = 0
     for factor in model.factors:

@@ -37,9 +37,7 @@ def random_model(seed, *, count=None, zeros=0.0, spread=1.0, max_card=3, max_ari
     count = count or int(rng.integers(4, 9))
     cards = rng.choice([1, *list(range(2, max_card + 1)) * 5], size=count)
     scopes = [[v] for v in range(count)]
-    scopes += [
-        rng.permutation(count)[: rng.integers(2, max_arity + 1)].tolist() for _ in range(3 * count // 2)
-    ]
+    scopes += [rng.permutation(count)[: rng.integers(2, max_arity + 1)].tolist() for _ in range(3 * count // 2)]
     factors = []
     for scope in scopes:
         values = np.exp(rng.uniform(-spread, spread, cards[scope]))

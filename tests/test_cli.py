@@ -129,9 +129,7 @@ def test_mar_and_mpe_list_observed_variables_too(fcover, method, text):
 
 
 @METHODS
-@pytest.mark.parametrize(
-    ("task", "line"), [("MAR", [3, 2, 0, 1, 3, 0, 0, 1, 2, 1, 0]), ("MPE", [3, 1, 2, 0])]
-)
+@pytest.mark.parametrize(("task", "line"), [("MAR", [3, 2, 0, 1, 3, 0, 0, 1, 2, 1, 0]), ("MPE", [3, 1, 2, 0])])
 def test_everything_observed(fcover, method, task, line):
     Path("m.uai.evid").write_text("3 0 1 1 2 2 0")
     _, out, _ = fcover(f"m.uai --task {task} --method {method} --output out")

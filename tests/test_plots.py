@@ -139,9 +139,7 @@ def test_crowded_region_graph_becomes_dots(side, inches):
     assert len(discs(ax).get_offsets()) == len(infer.region_graph)
 
 
-@pytest.mark.parametrize(
-    "build", [lambda: ring("abc"), collider, factor_graph, lambda: collider().to_junction_tree()]
-)
+@pytest.mark.parametrize("build", [lambda: ring("abc"), collider, factor_graph, lambda: collider().to_junction_tree()])
 def test_cover_of_every_model_type_is_on_its_variables(inference, build):
     ax = plot_cover(inference(build()))
     assert sorted(texts(ax)) == ["a", "b", "c"]

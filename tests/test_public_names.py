@@ -19,9 +19,7 @@ LAYERS = ["_limits", "_backend", "_regions", "_solvers", "_adapter", "_uai", "_i
 HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
 HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
 PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (pgmpy_fcover, plots)
-    for name in module.__all__
+    f"{module.__name__}.{name}": getattr(module, name) for module in (pgmpy_fcover, plots) for name in module.__all__
 }
 
 

@@ -19,9 +19,7 @@ def run_notebook(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     # With no folders to search, the kernel is this interpreter and never one that the user registered.
     kernels = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    client = NotebookClient(
-        notebook, kernels, timeout=_SECONDS_FOR_A_CELL, record_timing=False, coalesce_streams=True
-    )
+    client = NotebookClient(notebook, kernels, timeout=_SECONDS_FOR_A_CELL, record_timing=False, coalesce_streams=True)
     with TemporaryDirectory() as private:
         if os.name == "posix":
             # Spares the kernel's warning that TCP is not encrypted.

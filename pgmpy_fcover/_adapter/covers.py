@@ -21,16 +21,12 @@ _SIGN_TOLERANCE = 1e-9
 def read_scopes(indexed: IndexedModel, regions: Any) -> list[Scope]:
     """Return each region as ascending variable numbers."""
     if not isinstance(regions, Iterable):
-        raise TypeError(
-            f"regions must be 'auto', 'factors' or a list of variable collections, not {regions!r}."
-        )
+        raise TypeError(f"regions must be 'auto', 'factors' or a list of variable collections, not {regions!r}.")
     REGION_COUNT.check(len(regions) if isinstance(regions, Sized) else 0, "The list of regions")
     scopes, index = [], indexed.index
     for region in regions:
         if isinstance(region, str | bytes) or not isinstance(region, Iterable):
-            raise TypeError(
-                f"A region must be a collection of variables, not {region!r}; write [{region!r}]."
-            )
+            raise TypeError(f"A region must be a collection of variables, not {region!r}; write [{region!r}].")
         names = list(region)
         try:
             scopes.append(tuple(sorted({index[name] for name in names})))
@@ -66,7 +62,8 @@ def read_cover(indexed: IndexedModel, dag: RegionDag, numbers: Mapping[Any, Any]
     for scope, number in zip(read_scopes(indexed, numbers), numbers.values(), strict=True):
         if scope not in position:
             raise ValueError(
-                f"covering_numbers has an entry for {listed(indexed.named(scope))}, which is not a region; add it to regions."
+                f"covering_numbers has an entry for {listed(indexed.named(scope))}, which is not a region; "
+                "add it to regions."
             )
         if not isinstance(number, Real) or not math.isfinite(number):
             raise ValueError(
@@ -87,10 +84,7 @@ def check_signed(indexed: IndexedModel, bipartite: RegionDag, numbers: FloatArra
     parents, children = bipartite.parents, bipartite.children
     totals = numbers + np.bincount(children, numbers[parents], len(numbers))
     for wrong, cause in (
-        (
-            bipartite.is_maximal & (numbers < 0),
-            "lies in no other region, so its covering number cannot be negative",
-        ),
+        (bipartite.is_maximal & (numbers < 0), "lies in no other region, so its covering number cannot be negative"),
         (
             (numbers != 0) & (np.abs(totals) < _SIGN_TOLERANCE),
             "has a covering number that cancels those of the maximal regions around it",

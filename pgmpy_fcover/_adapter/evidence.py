@@ -25,17 +25,13 @@ def read_evidence(indexed: IndexedModel, evidence: Any, virtual_evidence: Any) -
     if virtual_evidence is None:
         return Evidence(observed)
     if not isinstance(virtual_evidence, list | tuple):
-        raise TypeError(
-            f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}."
-        )
+        raise TypeError(f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}.")
     return Evidence(observed, tuple(sorted(_likelihood(indexed, factor) for factor in virtual_evidence)))
 
 
 def _likelihood(indexed: IndexedModel, factor: Any) -> tuple[int, tuple[float, ...]]:
     if not isinstance(factor, DiscreteFactor):
-        raise ValueError(
-            f"Virtual evidence must be a TabularCPD or a DiscreteFactor, not a {type(factor).__name__}."
-        )
+        raise ValueError(f"Virtual evidence must be a TabularCPD or a DiscreteFactor, not a {type(factor).__name__}.")
     if len(factor.variables) != 1:
         raise ValueError(f"Virtual evidence must be over one variable, not over {listed(factor.variables)}.")
     name = factor.variables[0]

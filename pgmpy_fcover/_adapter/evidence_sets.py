@@ -24,9 +24,7 @@ def read_evidence_sets(indexed: IndexedModel, evidence_sets: Any) -> tuple[pd.In
         rows = list(evidence_sets)
         labels = pd.RangeIndex(len(rows))
     else:
-        raise TypeError(
-            f"evidence_sets must be a list of dicts or a DataFrame, not a {type(evidence_sets).__name__}."
-        )
+        raise TypeError(f"evidence_sets must be a list of dicts or a DataFrame, not a {type(evidence_sets).__name__}.")
     evidence = []
     for label, row in zip(labels, rows, strict=True):
         try:

@@ -50,9 +50,7 @@ class IndexedModel:
 
     @cached_property
     def network(self) -> Network:
-        return Network(
-            np.array([len(states) for states in self.states], dtype=np.intp), self.groups, self.parents
-        )
+        return Network(np.array([len(states) for states in self.states], dtype=np.intp), self.groups, self.parents)
 
     def variable_index(self, variable: Hashable, role: str = "Variable") -> int:
         try:
@@ -68,8 +66,7 @@ class IndexedModel:
             return states.index(state)
         except (ValueError, TypeError):
             raise ValueError(
-                f"{role} {variable!r}={state!r} is not a state of {variable!r}; "
-                f"its states are {listed(states)}."
+                f"{role} {variable!r}={state!r} is not a state of {variable!r}; its states are {listed(states)}."
             ) from None
 
     def named(self, scope: Sequence[int]) -> list[Hashable]:

@@ -49,7 +49,5 @@ def spin_glass(side: int, coupling: float = 1.0, seed: int = 0) -> Any:
     model.add_edges_from(edges)
     # add_factors takes quadratic time.
     model.factors += [DiscreteFactor([i], [2], values) for i, values in zip(spins, fields, strict=True)]
-    model.factors += [
-        DiscreteFactor(edge, [2, 2], values) for edge, values in zip(edges, couplings, strict=True)
-    ]
+    model.factors += [DiscreteFactor(edge, [2, 2], values) for edge, values in zip(edges, couplings, strict=True)]
     return model

@@ -110,9 +110,7 @@ class BatchedBlock(Block):
         self._messages = self._gather(regions, cards, packed)
         self._shifts = self._gather(regions, cards, [region.shifts for region in regions])
 
-    def _gather(
-        self, regions: Sequence[RegionInputs], cards: Sequence[int], links: list[list[Link]]
-    ) -> _Gather:
+    def _gather(self, regions: Sequence[RegionInputs], cards: Sequence[int], links: list[list[Link]]) -> _Gather:
         patterns, owners, starts = [], [], []
         for owner, (region, own) in enumerate(zip(regions, links, strict=True)):
             shape = tuple(map(cards.__getitem__, region.scope)) if own else ()
@@ -164,20 +162,14 @@ class LargeBlock(Block):
         for scope, table in region.factors:
             scopes.append(tuple(v for v in region.scope if v in scope))
             self._factors.append(table.transpose([scope.index(v) for v in scopes[-1]]))
-        self._inputs = Fan(
-            cards, region.scope, [*scopes, *(link.scope for link in region.messages + region.shifts)]
-        )
+        self._inputs = Fan(cards, region.scope, [*scopes, *(link.scope for link in region.messages + region.shifts)])
         self._shifts = Fan(cards, region.scope, [link.scope for link in region.shifts])
 
     def spread(self, values: FloatArray) -> FloatArray:
         return values
 
     def assemble(self, messages: FloatArray, shifts: FloatArray) -> None:
-        inputs = [
-            *self._factors,
-            *_views(messages, self._region.messages),
-            *_views(shifts, self._region.shifts),
-        ]
+        inputs = [*self._factors, *_views(messages, self._region.messages), *_views(shifts, self._region.shifts)]
         self._inputs.add(self.table, inputs, overwrite=True)
 
     def shift(self, change: FloatArray) -> None:
@@ -189,12 +181,7 @@ class LargeBlock(Block):
     def to_messages(self, beliefs: FloatArray, marginals: FloatArray) -> None:
         region = self._region
         self._inputs.totals(
-            beliefs,
-            [
-                *[None] * len(region.factors),
-                *_views(marginals, region.messages),
-                *[None] * len(region.shifts),
-            ],
+            beliefs, [*[None] * len(region.factors), *_views(marginals, region.messages), *[None] * len(region.shifts)]
         )
 
     def each_part(self, action: Callable[[slice], object]) -> None:

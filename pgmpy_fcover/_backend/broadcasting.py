@@ -36,9 +36,7 @@ class Spread:
                 and length * axes[-1][0] <= _LONGEST_TAIL
             ):
                 tail.insert(0, axes.pop())
-            head = [
-                (math.prod(n for n, _ in run), k) for k, run in itertools.groupby(axes, lambda axis: axis[1])
-            ]
+            head = [(math.prod(n for n, _ in run), k) for k, run in itertools.groupby(axes, lambda axis: axis[1])]
             runs = [*head, (math.prod(n for n, _ in tail), True)]
         self._shape = tuple(length for length, _ in runs)
         self._narrow = tuple(length if is_kept else 1 for length, is_kept in runs)

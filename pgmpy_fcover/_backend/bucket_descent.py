@@ -12,6 +12,8 @@ from .problem import Problem
 
 _SMALLEST_SHARE = 1e-3
 _MOST_MOMENTUM = 0.8
+_DAMPING = 0.8
+_FIRST_RATE = 1.8
 
 
 class BucketDescent:
@@ -26,6 +28,7 @@ class BucketDescent:
         self.latest: Setting | None = None
         self._earlier_shifts: FloatArray | None = None
         self._entropies: FloatArray = np.zeros(len(tree.scopes))
+        self._gradient, self._rates = self._entropies, np.full(len(tree.scopes), _FIRST_RATE)
         self._passes: Passes | None = None
         self._last_bound, self._step, self._streak = math.inf, 1.0, 0
 
@@ -68,7 +71,7 @@ class BucketDescent:
         budget.charge(self.price.pass_seconds)
         setting = self._next_setting(passes)
         temperatures = np.ones(len(self.problem.cards)) if temperatures is None else temperatures
-        bound = passes.forward(setting, temperatures, budget, step=self._step)
+        bound = passes.forward(setting, temperatures, budget, step=self._step * (_DAMPING if self.latest else 1.0))
         if bound > self._last_bound:
             self._step, self._streak = max(0.6 * self._step, 0.01), 0
         else:
@@ -93,5 +96,9 @@ class BucketDescent:
             shifts += self.latest.shifts
         bucket = passes.variable_of
         gradient = self._entropies - np.bincount(bucket, shares * self._entropies)[bucket]
-        shares = np.maximum(shares * np.exp(-np.clip(self._step * gradient, -1.0, 1.0)), _SMALLEST_SHARE)
+        # Each bucket has its own rate, which grows until its gradient turns round.
+        steady = np.bincount(bucket, shares * gradient * self._gradient)[bucket] >= 0
+        self._gradient, self._rates = gradient, np.clip(self._rates * np.where(steady, 1.25, 0.6), 0.01, 50.0)
+        change = np.clip(self._step * self._rates * np.sqrt(shares) * gradient, -1.0, 1.0)
+        shares = np.maximum(shares * np.exp(-change), _SMALLEST_SHARE)
         return Setting(shifts, shares / np.bincount(bucket, shares)[bucket])

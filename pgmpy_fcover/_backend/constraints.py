@@ -76,10 +76,7 @@ class Constraints:
         """Return the allowed states that survive propagation; ``None`` if a variable is left with none."""
         problem = self._problem
         allowed = allowed & self._unary
-        if (
-            problem.constant == -np.inf
-            or not np.logical_or.reduceat(allowed, problem.state_starts[:-1]).all()
-        ):
+        if problem.constant == -np.inf or not np.logical_or.reduceat(allowed, problem.state_starts[:-1]).all():
             return None
         domains = self.domains_of(allowed)
         trail: Trail = []

@@ -62,9 +62,7 @@ def descend(
     return evaluate(dual, best)
 
 
-def _extrapolate(
-    current: FloatArray, previous: FloatArray, momentum: float, impossible: np.ndarray
-) -> FloatArray:
+def _extrapolate(current: FloatArray, previous: FloatArray, momentum: float, impossible: np.ndarray) -> FloatArray:
     """Overwrite ``previous`` with ``current + momentum * (current - previous)``."""
     if momentum <= 0:
         previous[:] = current

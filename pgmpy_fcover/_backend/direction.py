@@ -44,9 +44,7 @@ class BarrierSolver:
     def __init__(self, regions: Regions) -> None:
         self._regions = regions
         members = regions.members
-        colours = colour_greedily(
-            runs_of(members.indices, members.indptr), regions.variable_count, _MOST_COLOURS
-        )
+        colours = colour_greedily(runs_of(members.indices, members.indptr), regions.variable_count, _MOST_COLOURS)
         order = np.argsort(colours, kind="stable")
         self._variable = members[order].indices.astype(np.intp)
         self._region = np.repeat(order, regions.lengths[order])
@@ -59,9 +57,7 @@ class BarrierSolver:
             lengths = regions.lengths[group]
             stop = start + int(starts_of(lengths)[-1])
             local = np.repeat(np.arange(len(group)), lengths)
-            self._colours.append(
-                _Colour(slice(start, stop), local, lengths, colours[group[0]] < _MOST_COLOURS)
-            )
+            self._colours.append(_Colour(slice(start, stop), local, lengths, colours[group[0]] < _MOST_COLOURS))
             start = stop
         self.sweep_seconds = 3e-8 * len(self._region) + 2e-5 * len(self._colours)
 

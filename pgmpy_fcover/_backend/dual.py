@@ -55,9 +55,7 @@ class Dual:
         """Step every region once, in place. With ``relaxation`` up to 1 the dual of a cover cannot rise."""
         wiring = self.wiring
         with np.errstate(over="ignore", under="ignore"):
-            for step, weights, messages in zip(
-                wiring.steps, self._weights, wiring.message_slices, strict=True
-            ):
+            for step, weights, messages in zip(wiring.steps, self._weights, wiring.message_slices, strict=True):
                 state[messages] += _block_step(state, step, weights, relaxation)
 
     def value(self, tables: FloatArray, beliefs: FloatArray | None = None) -> float:
@@ -106,12 +104,13 @@ class Dual:
         return float(self.wiring.constant + energy + (self.cover * self.entropies(beliefs)).sum())
 
     def disagreement(self, beliefs: FloatArray) -> float:
-        """Return the largest difference between a belief and its marginal in a parent of positive weight."""
-        largest = 0.0
+        """Return the root mean square difference of beliefs from their marginals in weighted parents."""
+        squares, columns = 0.0, 1
         for step, weights in zip(self.wiring.steps, self._weights, strict=True):
             difference = _parent_marginals(beliefs, step) - beliefs[step.child_entries][step.entry_of_column]
-            largest = max(largest, float(np.abs(difference).max(initial=0.0, where=weights.parent > 0)))
-        return largest
+            squares += float(np.square(difference).sum(where=weights.parent > 0))
+            columns += len(difference)
+        return (squares / columns) ** 0.5
 
 
 def _parent_marginals(beliefs: FloatArray, step: Step) -> FloatArray:

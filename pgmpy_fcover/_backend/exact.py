@@ -56,8 +56,7 @@ class Elimination:
                 where = held.get(variable, slice(None))
                 states[where] = np.logaddexp(states[where], adjoints[leaf].logs() + tables[leaf].logs())
         return np.exp(
-            total
-            - segment_log_sum(total, problem.state_starts[:-1], problem.state_owner)[problem.state_owner]
+            total - segment_log_sum(total, problem.state_starts[:-1], problem.state_owner)[problem.state_owner]
         )
 
     def _slices(self) -> Iterator[tuple[dict[int, int], Tables]]:

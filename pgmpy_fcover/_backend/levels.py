@@ -59,14 +59,10 @@ def compile_levels(problem: Problem, tree: BucketTree, batched_states: int, budg
         blocks: list[Block] = []
         for kind, regions in alike.items():
             budget.check()
-            blocks.append(
-                BatchedBlock(regions, cards, column) if kind >= 0 else LargeBlock(regions[0], cards, column)
-            )
+            blocks.append(BatchedBlock(regions, cards, column) if kind >= 0 else LargeBlock(regions[0], cards, column))
             for region in regions:
                 first_column[region.number] = column
-                message = Link(
-                    region.scope[1:], column, column := column + region.size // cards[region.scope[0]]
-                )
+                message = Link(region.scope[1:], column, column := column + region.size // cards[region.scope[0]])
                 if message.scope:
                     inputs[tree.parents[region.number]].messages.append(message)
         levels.append(Level(blocks, slice(shift, shift := shift + len(wiring[0])), *wiring))

@@ -21,14 +21,10 @@ def averaged(problem: Problem, beliefs: FloatArray, held: BoolArray) -> Problem:
     beliefs = beliefs / np.bincount(owner, beliefs)[owner]
     own = beliefs[held[owner] & (beliefs > 0)]
     groups = (piece for group in problem.groups for piece in _averaged(group, problem, beliefs, held))
-    return assemble(
-        np.where(held, 1, problem.cards), groups, problem.constant - float((own * np.log(own)).sum())
-    )
+    return assemble(np.where(held, 1, problem.cards), groups, problem.constant - float((own * np.log(own)).sum()))
 
 
-def _averaged(
-    group: FactorGroup, problem: Problem, beliefs: FloatArray, held: BoolArray
-) -> Iterator[FactorGroup]:
+def _averaged(group: FactorGroup, problem: Problem, beliefs: FloatArray, held: BoolArray) -> Iterator[FactorGroup]:
     patterns = held[group.scopes]
     for rows in groups_of(label_rows(patterns.astype(np.intp))[1]):
         scopes, tables = group.scopes[rows], group.tables[rows]
@@ -58,9 +54,7 @@ class _Colour(NamedTuple):
 
 def mean_field_bytes(problem: Problem) -> float:
     """Return the memory that `MeanField` needs."""
-    return sum(
-        24.0 * tables.size * scopes.shape[1] * (scopes.shape[1] + 2) for scopes, tables in problem.groups
-    )
+    return sum(24.0 * tables.size * scopes.shape[1] * (scopes.shape[1] + 2) for scopes, tables in problem.groups)
 
 
 class MeanField:
@@ -74,9 +68,7 @@ class MeanField:
         for variables, states in zip(groups_of(colours), groups_of(state_colours), strict=True):
             cards = problem.cards[variables]
             place[states] = np.arange(len(states))
-            self._colours.append(
-                _Colour(states, starts_of(cards)[:-1], np.repeat(np.arange(len(cards)), cards), [])
-            )
+            self._colours.append(_Colour(states, starts_of(cards)[:-1], np.repeat(np.arange(len(cards)), cards), []))
         self.sweep_seconds = 4e-5 * len(self._colours)
         for states, logs in _entries_by_arity(problem):
             for entries in groups_of(state_colours[states[0]]):
@@ -87,13 +79,7 @@ class MeanField:
                 self.sweep_seconds += 1.5e-5 + 4e-9 * len(states) * len(entries)
 
     def ascend(
-        self,
-        beliefs: FloatArray,
-        sweeps: int,
-        budget: Budget,
-        *,
-        moving: BoolArray | None = None,
-        hard: bool = False,
+        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None, hard: bool = False
     ) -> FloatArray:
         """Return improved beliefs, changing the ``moving`` variables only. ``hard`` keeps to single states."""
         beliefs = beliefs.copy()

@@ -35,19 +35,13 @@ class Passes:
         self.problem, self.tree = problem, tree
         self.layout = compile_levels(problem, tree, batched_states, budget)
         self.variable_of = np.array([scope[0] for scope in tree.scopes], dtype=np.intp)
-        roots = [
-            column
-            for column, parent in zip(self.layout.first_column, tree.parents, strict=True)
-            if parent < 0
-        ]
+        roots = [column for column, parent in zip(self.layout.first_column, tree.parents, strict=True) if parent < 0]
         self._roots = np.array(roots, dtype=np.intp)
         self._messages = np.zeros(self.layout.column_count)
         # The belief of each column, from the last backward pass.
         self._marginals = np.ones(self.layout.column_count)
         self._blocks = [block for level in self.layout.levels for block in level.blocks]
-        degrees = np.bincount(
-            [r for match in tree.matches for r in match.regions], minlength=len(tree.scopes)
-        )
+        degrees = np.bincount([r for match in tree.matches for r in match.regions], minlength=len(tree.scopes))
         # A region takes all its matches at once, so each gets a part of the step.
         self._caution = 1 / np.maximum(degrees, 1)
 
@@ -61,13 +55,7 @@ class Passes:
         return Setting(np.zeros(self.layout.shift_count), 1 / np.bincount(self.variable_of)[self.variable_of])
 
     def forward(
-        self,
-        setting: Setting,
-        temperatures: FloatArray,
-        budget: Budget,
-        *,
-        step: float = 0.0,
-        scores: bool = False,
+        self, setting: Setting, temperatures: FloatArray, budget: Budget, *, step: float = 0.0, scores: bool = False
     ) -> float:
         """Return the bound. A positive ``step`` first moves each bucket's shifts, in place, toward agreement.
 
@@ -178,9 +166,7 @@ class Passes:
 
     def variable_beliefs(self, shares: FloatArray) -> FloatArray:
         """After a backward pass, return each variable's belief: the mean over its bucket, by share."""
-        own = joined(
-            [np.add.reduceat(block.table, block.starts, axis=1).ravel() for block in self._blocks], float
-        )
+        own = joined([np.add.reduceat(block.table, block.starts, axis=1).ravel() for block in self._blocks], float)
         owner = self.problem.state_owner
         beliefs = sum_by(self._state_of_own, own * shares[self._region_of_own], len(owner))
         return np.where(self.problem.cards[owner] > 1, beliefs, 1.0)
@@ -188,9 +174,7 @@ class Passes:
     def table_of(self, region: int) -> FloatArray:
         """Return what the last pass left in a region, as ``(states of its variable, columns)``."""
         first = self.layout.first_column[region]
-        block = self._blocks[
-            bisect.bisect_right(self._blocks, first, key=lambda block: block.columns.start) - 1
-        ]
+        block = self._blocks[bisect.bisect_right(self._blocks, first, key=lambda block: block.columns.start) - 1]
         start = first - block.columns.start
         return block.table[:, start : start + self.tree.sizes[region] // len(block.table)]
 
@@ -198,9 +182,7 @@ class Passes:
         """After a forward pass that kept its scores, choose each variable's best state, the last one first."""
         cards, scopes = self.problem.cards.tolist(), self.tree.scopes
         states = [0] * len(cards)
-        for variable, regions in itertools.groupby(
-            reversed(range(len(scopes))), lambda region: scopes[region][0]
-        ):
+        for variable, regions in itertools.groupby(reversed(range(len(scopes))), lambda region: scopes[region][0]):
             total = np.zeros(cards[variable])
             for region in regions:
                 column = 0

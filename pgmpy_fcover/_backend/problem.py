@@ -64,8 +64,7 @@ class Problem:
     def score(self, assignment: IntArray) -> float:
         """Return the log of the unnormalised probability of one state for each variable."""
         return self.constant + sum(
-            float(tables[(np.arange(len(scopes)), *assignment[scopes].T)].sum())
-            for scopes, tables in self.groups
+            float(tables[(np.arange(len(scopes)), *assignment[scopes].T)].sum()) for scopes, tables in self.groups
         )
 
     def likeliest(self, beliefs: FloatArray) -> IntArray:
@@ -106,9 +105,7 @@ def assemble(
             continue
         for piece in _with_sorted_scopes(scopes[:, kept], tables.reshape(-1, *shape[kept])):
             by_shape[piece.tables.shape[1:]].append(piece)
-    return Problem(
-        cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant, keeps_scopes
-    )
+    return Problem(cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant, keeps_scopes)
 
 
 def _with_sorted_scopes(scopes: IntArray, tables: FloatArray) -> Iterator[FactorGroup]:

@@ -25,9 +25,6 @@ def find_stationary_point(dual: Dual, damping: float, budget: Budget) -> Iterate
             break
         # Agreement alone is blind to regions of weight 0, so the beliefs must also have come to rest.
         beliefs = dual.beliefs(trial)
-        converged = (
-            dual.disagreement(beliefs) < _AGREEMENT
-            and np.abs(beliefs - dual.beliefs(state)).max() < _AGREEMENT
-        )
+        converged = dual.disagreement(beliefs) < _AGREEMENT and np.abs(beliefs - dual.beliefs(state)).max() < _AGREEMENT
         state = trial
     return Iterate(dual, state, dual.primal(dual.beliefs(state)), bool(converged))

@@ -25,9 +25,7 @@ def simplified(problem: Problem) -> Problem:
 def _without_idle_axes(group: FactorGroup) -> Iterator[FactorGroup]:
     scopes, tables = group
     axes = range(1, tables.ndim)
-    idle = np.column_stack(
-        [(tables == tables.take([0], axis)).reshape(len(tables), -1).all(axis=1) for axis in axes]
-    )
+    idle = np.column_stack([(tables == tables.take([0], axis)).reshape(len(tables), -1).all(axis=1) for axis in axes])
     for rows in groups_of(label_rows(idle.astype(np.intp))[1]):
         cut = [slice(1) if ignored else slice(None) for ignored in idle[rows[0]]]
         yield FactorGroup(scopes[rows], tables[(rows, *cut)])
@@ -39,9 +37,7 @@ def _ties(problem: Problem) -> Iterator[tuple[int, int, IntArray]]:
         positive = tables > -np.inf
         rows = np.flatnonzero(positive.reshape(len(tables), -1).mean(axis=1) <= 0.5)
         positive, axes = positive[rows], range(1, tables.ndim if len(rows) else 0)
-        for one, other in (
-            (a, b) for a in axes for b in axes if a < b and tables.shape[a] == tables.shape[b]
-        ):
+        for one, other in ((a, b) for a in axes for b in axes if a < b and tables.shape[a] == tables.shape[b]):
             pairs = np.asarray(positive.any(axis=tuple(axis for axis in axes if axis not in (one, other))))
             tied = (pairs.sum(axis=1) == 1).all(axis=1) & (pairs.sum(axis=2) == 1).all(axis=1)
             for scope, pair in zip(scopes[rows[tied]].tolist(), pairs[tied], strict=True):
@@ -65,30 +61,21 @@ def _with_ties_substituted(problem: Problem) -> Problem | None:
                     follows[other] = leader, states[follows[variable][1]]
                     pending.append(other)
     follows = {variable: tie for variable, tie in follows.items() if tie[0] != variable}
-    if sum(variable in follows for scope in (problem.scopes if follows else ()) for variable in scope) == len(
-        follows
-    ):
+    if sum(variable in follows for scope in (problem.scopes if follows else ()) for variable in scope) == len(follows):
         return None
     factors = [_substituted(scope, table, follows) for scope, table in problem.factors()]
     # Each follower hangs from its leader, which keeps its marginal and its part in Z.
     for variable, (leader, states) in follows.items():
-        factors.append(
-            ((leader, variable), np.where(states[:, None] == np.arange(len(states)), 0.0, -np.inf))
-        )
+        factors.append(((leader, variable), np.where(states[:, None] == np.arange(len(states)), 0.0, -np.inf)))
     return assemble(problem.cards, group_factors(factors), problem.constant)
 
 
-def _substituted(
-    scope: Scope, table: FloatArray, follows: dict[int, tuple[int, IntArray]]
-) -> tuple[Scope, FloatArray]:
+def _substituted(scope: Scope, table: FloatArray, follows: dict[int, tuple[int, IntArray]]) -> tuple[Scope, FloatArray]:
     if follows.keys().isdisjoint(scope):
         return scope, table
     ties = [
-        follows.get(variable) or (variable, np.arange(card))
-        for variable, card in zip(scope, table.shape, strict=True)
+        follows.get(variable) or (variable, np.arange(card)) for variable, card in zip(scope, table.shape, strict=True)
     ]
     leaders = tuple(dict.fromkeys(leader for leader, _ in ties))
-    index = tuple(
-        states.reshape([-1 if other == leader else 1 for other in leaders]) for leader, states in ties
-    )
+    index = tuple(states.reshape([-1 if other == leader else 1 for other in leaders]) for leader, states in ties)
     return leaders, table[index]

@@ -78,11 +78,7 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         values, variables = np.einsum("kmb,knb->mnb", first, second), (*rows, *columns, *batch)
     else:
         second = _arranged(small, batch + columns + summed).reshape(b, n, k)
-        if (
-            summed
-            and big.variables[-1] == summed[-1]
-            and (k >= 16 or big.variables[-len(summed) :] == tuple(summed))
-        ):
+        if summed and big.variables[-1] == summed[-1] and (k >= 16 or big.variables[-len(summed) :] == tuple(summed)):
             first = _arranged(big, batch + rows + summed).reshape(b, m, k).swapaxes(1, 2)
         else:
             first = _arranged(big, batch + summed + rows).reshape(b, k, m)

@@ -115,9 +115,7 @@ class Wiring:
         self.sweep_seconds = 6e-9 * self.visited + 1.5e-5 * (batches + len(self.steps)) + 1e-5
         self.feasible = self._remove_impossible_entries()
         self.impossible = np.flatnonzero(self.potentials == -np.inf)
-        edges = (
-            len(self.potentials) + starts_of([len(step.entry_of_column) for step in self.steps])
-        ).tolist()
+        edges = (len(self.potentials) + starts_of([len(step.entry_of_column) for step in self.steps])).tolist()
         self.message_slices = list(map(slice, edges, edges[1:]))
         self._state_length = edges[-1]
 
@@ -161,9 +159,7 @@ class Wiring:
             for rows in groups_of(regions.lengths[home]):
                 projections = _Projections()
                 labels = projections.label(self.cards, regions.rows(home[rows]), group.scopes[rows])
-                for kept, summed, alike in zip(
-                    projections.kept, projections.summed, groups_of(labels), strict=True
-                ):
+                for kept, summed, alike in zip(projections.kept, projections.summed, groups_of(labels), strict=True):
                     entries = self.entries_of(home[rows[alike], None, None], kept[:, None] + summed)
                     values = np.repeat(group.tables[rows[alike]].ravel(), len(summed))
                     np.add.at(tables, entries.ravel(), values)
@@ -177,9 +173,7 @@ class Wiring:
         kinds = np.zeros_like(parents)
         lengths = regions.lengths
         for edges in groups_of(lengths[parents] * (lengths.max() + 1) + lengths[children]):
-            kinds[edges] = projections.label(
-                self.cards, regions.rows(parents[edges]), regions.rows(children[edges])
-            )
+            kinds[edges] = projections.label(self.cards, regions.rows(parents[edges]), regions.rows(children[edges]))
         kept = joined(projections.kept), starts_of([len(states) for states in projections.kept])[kinds]
         summed = joined(projections.summed), starts_of([len(states) for states in projections.summed])[kinds]
 
@@ -211,12 +205,7 @@ class Wiring:
         widths = self.sizes[regions][child_of_edge]
         depths = self.sizes[self.dag.parents[edges]] // widths
         order = np.argsort(-depths, kind="stable")
-        edges, child_of_edge, widths, depths = (
-            edges[order],
-            child_of_edge[order],
-            widths[order],
-            depths[order],
-        )
+        edges, child_of_edge, widths, depths = (edges[order], child_of_edge[order], widths[order], depths[order])
         edge, state = ragged_range(widths)
         parent_of_edge = self.dag.parents[edges]
         parents = parent_of_edge[edge]
@@ -278,9 +267,7 @@ def _without_zeros(step: Step, possible: BoolArray) -> Step:
     columns = entries[step.entry_of_column]
     position = starts_of(columns)
     batches = [
-        Batch(
-            np.ascontiguousarray(parent_entries[:, columns[span]]), slice(*position[[span.start, span.stop]])
-        )
+        Batch(np.ascontiguousarray(parent_entries[:, columns[span]]), slice(*position[[span.start, span.stop]]))
         for parent_entries, span in step.batches
     ]
     entry_of_column = starts_of(entries)[step.entry_of_column[columns]]

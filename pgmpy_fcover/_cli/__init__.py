@@ -5,8 +5,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pgmpy_fcover._cli.arguments import parse_arguments
-from pgmpy_fcover._cli.console import FAILED, INTERRUPTED, say
+from .arguments import parse_arguments
+from .console import FAILED, INTERRUPTED, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", FutureWarning)  # pgmpy's own, at import.
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             # Imported only now, so that --help and usage errors answer at once.
-            from pgmpy_fcover._cli.run import run
+            from .run import run
 
             return run(arguments)
     except KeyboardInterrupt:

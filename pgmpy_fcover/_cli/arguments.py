@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pgmpy_fcover import __version__
-from pgmpy_fcover._cli.console import MISUSED, say
+
+from .console import MISUSED, say
 
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d*)?|\.\d+) ?(?:([kmgt])(ib?|b)?|b)?", re.IGNORECASE | re.ASCII)
 

@@ -5,8 +5,8 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from pgmpy_fcover._uai import read_uai, read_uai_evidence_sets
-from pgmpy_fcover._uai.storage import check_writable
+from .._uai import read_uai, read_uai_evidence_sets
+from .._uai.storage import check_writable
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from pgmpy_fcover._cli.problem import Problem
-from pgmpy_fcover._cli.solve import Answer
+from .problem import Problem
+from .solve import Answer
 
 _SHOWN_MARGINALS = 10
 _SHOWN_PROBABILITIES = 8

@@ -2,11 +2,11 @@
 
 import argparse
 
-from pgmpy_fcover._cli import report
-from pgmpy_fcover._cli.console import FAILED, INTERRUPTED, SUCCEEDED, say
-from pgmpy_fcover._cli.problem import Problem, load_problem
-from pgmpy_fcover._cli.solve import Answer, Solver
-from pgmpy_fcover._uai.storage import write_text
+from .._uai.storage import write_text
+from . import report
+from .console import FAILED, INTERRUPTED, SUCCEEDED, say
+from .problem import Problem, load_problem
+from .solve import Answer, Solver
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import pgmpy_fcover
-from pgmpy_fcover._cli.problem import Problem
+
+from .problem import Problem
 
 # The upper bound gains most from time, except that MPE is asked for its assignment.
 _TIGHTENING_SHARE = {"PR": 0.8, "MAR": 0.8, "MPE": 0.3}
@@ -116,9 +117,7 @@ class Solver:
                 answer.error = str(error)
                 return
         if not answer.exact:
-            lower = self._inference.log_partition_lower_bound(
-                answer.evidence, time_limit=_time_left(deadline)
-            )
+            lower = self._inference.log_partition_lower_bound(answer.evidence, time_limit=_time_left(deadline))
             # Z is a sum that has the assignment's score as a term.
             score = answer.explanation.log_score if answer.explanation else -math.inf
             answer.lower_bound = max(float(lower), score)

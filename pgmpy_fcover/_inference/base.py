@@ -23,7 +23,7 @@ from .._solvers.most_probable import most_probable
 from .._solvers.scoring import Effort
 from .._solvers.session import Session
 from .._solvers.solver import Method
-from .._solvers.tightening import DEFAULT_TOLERANCE, tighten
+from .._solvers.tightening import tighten
 from . import options, pickling
 from .batch import score_in_parallel
 from .progress import Recorder
@@ -85,8 +85,10 @@ class CoveringInference(Inference, ABC):
 
         Parameters
         ----------
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         time_limit : float, optional
             Seconds to spend on raising the bound. Without it, a fixed effort of a few seconds at most.
 
@@ -116,8 +118,10 @@ class CoveringInference(Inference, ABC):
 
         Parameters
         ----------
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
 
         Returns
         -------
@@ -147,7 +151,7 @@ class CoveringInference(Inference, ABC):
         *,
         time_limit: float | None = None,
         max_iter: int | None = None,
-        tol: float = DEFAULT_TOLERANCE,
+        tol: float = 1e-3,
         callback: Callable[[Progress], Any] | None = None,
         show_progress: bool = True,
     ) -> TighteningResult:
@@ -157,8 +161,10 @@ class CoveringInference(Inference, ABC):
 
         Parameters
         ----------
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         time_limit : float, optional
             Seconds to spend at most.
         max_iter : int, optional
@@ -194,9 +200,7 @@ class CoveringInference(Inference, ABC):
         with recorder.bar:
             session = self._memory.session(given)
             most = method.default_iterations if unlimited else max_iter
-            reason = tighten(
-                session, budget, most, tol, lambda step: recorder.record(step, session.upper_bound)
-            )
+            reason = tighten(session, budget, most, tol, lambda step: recorder.record(step, session.upper_bound))
             if session.upper_bound < recorder.history[-1].upper_bound:
                 # An iteration that the deadline cut short had already found this bound.
                 recorder.note(recorder.history[-1].iteration + 1, session.upper_bound)
@@ -227,8 +231,10 @@ class CoveringInference(Inference, ABC):
         ----------
         variables : list
             The variables to ask about. They need not share a region.
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         joint : bool
             Whether to return one factor over all the variables, or one for each.
         show_progress : bool
@@ -281,8 +287,10 @@ class CoveringInference(Inference, ABC):
         variables : list, optional
             The variables to maximise over; by default all unobserved ones. Any others are summed out,
             exactly where that is affordable and approximately elsewhere.
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         show_progress : bool
             Accepted as in pgmpy. A query shows no bar.
 
@@ -321,8 +329,12 @@ class CoveringInference(Inference, ABC):
 
         Parameters
         ----------
-        variables, evidence, virtual_evidence
+        variables : list, optional
             As in `map_query`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         time_limit : float, optional
             Seconds to spend at most. Without it, a fixed effort of a few seconds at most.
 
@@ -356,15 +368,17 @@ class CoveringInference(Inference, ABC):
         ----------
         event : dict
             States that all hold, as ``{variable: state name}``.
-        evidence, virtual_evidence
-            As in `log_partition_upper_bound`.
+        evidence : dict, optional
+            Observed states, as ``{variable: state name}``.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            Likelihoods over one variable each.
         time_limit : float, optional
             Seconds to spend at most. Without it, a fixed effort of some seconds at most.
 
         Returns
         -------
-        low, high : float
-            The ends of the interval.
+        tuple of float
+            The low and the high end of the interval.
 
         Raises
         ------
@@ -384,9 +398,7 @@ class CoveringInference(Inference, ABC):
         if not states:
             raise ValueError("event is empty; give it at least one variable: state.")
         search = self._memory.interval(read_evidence(self._indexed, evidence, virtual_evidence), states)
-        search.improve(
-            clock if time_limit is not None else Budget(work=_DEFAULT_INTERVAL_WORK - search.spent)
-        )
+        search.improve(clock if time_limit is not None else Budget(work=_DEFAULT_INTERVAL_WORK - search.spent))
         return search.low, search.high
 
     def score_evidence(
@@ -498,7 +510,5 @@ class CoveringInference(Inference, ABC):
                 "The evidence may be impossible; map_estimate with a longer time_limit searches further.",
                 stacklevel=3,
             )
-        assignment = {
-            indexed.variables[v]: indexed.states[v][state] for v, state in zip(wanted, states, strict=True)
-        }
+        assignment = {indexed.variables[v]: indexed.states[v][state] for v, state in zip(wanted, states, strict=True)}
         return MapResult(assignment, float(score), float(upper_bound), is_tight(score, upper_bound))

@@ -39,8 +39,6 @@ def score_in_parallel(
         for results, task in zip(parallel(calls), tasks, strict=True):
             scores.update(zip(task, results, strict=True))
             bar.update(len(task))
-    table = pd.DataFrame(
-        [scores[evidence] for evidence in evidence_sets], index=labels, columns=Score._fields
-    )
+    table = pd.DataFrame([scores[evidence] for evidence in evidence_sets], index=labels, columns=Score._fields)
     table = table.astype({"upper_bound": float, "lower_bound": float, "exact": bool})
     return table if effort.lower_bounds else table.drop(columns="lower_bound")

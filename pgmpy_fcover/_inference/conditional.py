@@ -58,10 +58,7 @@ class ConditionalCoveringInference(CoveringInference):
         if max_region_states is not None:
             states = options.count("max_region_states", max_region_states, 1)
             TABLE_SIZE.check(states, "max_region_states")
-        memory, seed = (
-            min(options.at_least("max_memory", max_memory, 1), 2.0**50),
-            options.count("seed", seed, 0),
-        )
+        memory, seed = (min(options.at_least("max_memory", max_memory, 1), 2.0**50), options.count("seed", seed, 0))
         indexed = read_model(model)
         automatic = isinstance(elimination_order, str) and elimination_order == "auto"
         order = None if automatic else read_order(indexed, elimination_order)
@@ -118,9 +115,7 @@ class ConditionalCoveringInference(CoveringInference):
     def _regions_of(self, session: Session) -> list[WeightedRegion]:
         regions = cast(ConditionalSolver, session.solver).cover() if session.has_solver else []
         covered = {region.scope[0] for region in regions}
-        return regions + [
-            WeightedRegion((v,), 1.0, ()) for v in range(len(self.variables)) if v not in covered
-        ]
+        return regions + [WeightedRegion((v,), 1.0, ()) for v in range(len(self.variables)) if v not in covered]
 
     @collector_paused()
     def _cover_of(self, session: Session) -> dict[frozenset[Hashable], dict[Hashable, float]]:

@@ -45,7 +45,5 @@ class Recorder:
     def note(self, iteration: int, upper_bound: float) -> Progress:
         self.history.append(progress := Progress(iteration, perf_counter() - self._started, upper_bound))
         self.bar.set_postfix_str(f"bound {upper_bound:.6f}", refresh=False)
-        self.bar.update(
-            (min(progress.seconds, self._time_limit) if self._time_limit else iteration) - self.bar.n
-        )
+        self.bar.update((min(progress.seconds, self._time_limit) if self._time_limit else iteration) - self.bar.n)
         return progress

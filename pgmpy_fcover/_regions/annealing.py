@@ -36,10 +36,7 @@ def anneal(
 
     def total() -> float:
         return sum(
-            [
-                compute[(masks[left[n]] | masks[right[n]]).bit_count()] + store[masks[n].bit_count()]
-                for n in core
-            ]
+            [compute[(masks[left[n]] | masks[right[n]]).bit_count()] + store[masks[n].bit_count()] for n in core]
         )
 
     least, best = total(), (list(left), list(right))
@@ -47,9 +44,7 @@ def anneal(
     while (remaining := budget.remaining) > 0:
         temperature = _COLDEST + (_HOTTEST - _COLDEST) * remaining / allowance
         tolerances = np.exp(temperature * rng.standard_exponential(len(core))).tolist()
-        for node, choice, tolerance in zip(
-            core, rng.integers(4, size=len(core)).tolist(), tolerances, strict=True
-        ):
+        for node, choice, tolerance in zip(core, rng.integers(4, size=len(core)).tolist(), tolerances, strict=True):
             inner, outer = (left[node], right[node]) if choice & 1 else (right[node], left[node])
             if left[inner] < 0:
                 inner, outer = outer, inner
@@ -64,11 +59,7 @@ def anneal(
                 + compute[(old | masks[outer]).bit_count()]
                 + store[old.bit_count()]
             )
-            after = (
-                compute[joint.bit_count()]
-                + compute[(new | masks[leaves]).bit_count()]
-                + store[new.bit_count()]
-            )
+            after = compute[joint.bit_count()] + compute[(new | masks[leaves]).bit_count()] + store[new.bit_count()]
             if after <= before * tolerance:
                 left[inner], right[inner], masks[inner] = stays, outer, new
                 left[node], right[node] = inner, leaves

@@ -39,9 +39,7 @@ def automatic_regions(problem: Problem, max_states: int) -> Regions:
     return Regions(count, [*whole, *regions.blocks.values(), *_intersections(regions, allowance)])
 
 
-def _chosen_cycles(
-    cycles: Regions, base: Regions, cards: IntArray, max_states: int, allowance: float
-) -> Regions:
+def _chosen_cycles(cycles: Regions, base: Regions, cards: IntArray, max_states: int, allowance: float) -> Regions:
     """Keep cycles that lie in no factor; if they cost too much, a choice spread evenly over the variables."""
     sizes = cycles.sizes(cards)
     usable = sizes <= max_states
@@ -54,9 +52,7 @@ def _chosen_cycles(
         usable[order[np.cumsum(costs[order]) > allowance]] = False
         usable &= crowding < _MOST_CYCLES_AROUND
     kept = np.flatnonzero(usable)
-    return Regions(
-        cycles.variable_count, [cycles.rows(kept[rows]) for rows in groups_of(cycles.lengths[kept])]
-    )
+    return Regions(cycles.variable_count, [cycles.rows(kept[rows]) for rows in groups_of(cycles.lengths[kept])])
 
 
 def _crowding(cycles: Regions, costs: FloatArray) -> IntArray:

@@ -27,9 +27,7 @@ class BucketPlan(NamedTuple):
     is_time_bound: bool = False
 
 
-def plan_buckets(
-    problem: Problem, recipe: Recipe, max_states: float, max_bytes: float, budget: Budget
-) -> BucketPlan:
+def plan_buckets(problem: Problem, recipe: Recipe, max_states: float, max_bytes: float, budget: Budget) -> BucketPlan:
     """Split and price the buckets for one size of region."""
     tree = split_buckets(problem, recipe, max_states, budget)
     budget.charge(3e-4 + 2e-6 * len(tree.sizes))
@@ -104,8 +102,6 @@ def price_buckets(problem: Problem, tree: BucketTree, max_bytes: float) -> Bucke
         if total <= max_bytes:
             break
     large = 1.9e-9 * visits[~small].sum() + 3.5e-5 * links[~small].sum()
-    pass_seconds = (
-        1e-4 * (max(tree.levels, default=0) + 1) + 3.5e-9 * visits[small].sum() + large + 2e-8 * shifts
-    )
+    pass_seconds = 1e-4 * (max(tree.levels, default=0) + 1) + 3.5e-9 * visits[small].sum() + large + 2e-8 * shifts
     setup_seconds = 6e-6 * links.sum() + 5e-5 * links[~small].sum() + 1e-8 * indices + pass_seconds
     return BucketPrice(batched_states, float(total), float(pass_seconds), float(setup_seconds))

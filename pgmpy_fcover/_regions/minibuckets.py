@@ -77,16 +77,12 @@ def split_buckets(problem: Problem, recipe: Recipe, max_states: float, budget: B
                 else:
                     tree.homes[~source] = number
             if len(ordered) > 1:
-                buckets[ordered[1]].append(
-                    _Part(region.size // cards[bucket], frozenset(ordered[1:]), number)
-                )
+                buckets[ordered[1]].append(_Part(region.size // cards[bucket], frozenset(ordered[1:]), number))
         for shared, members in _shared_sets(regions) if len(regions) > 1 else ():
             scope = tuple(map(order.__getitem__, sorted(shared)))
             size = math.prod(map(cards.__getitem__, shared))
             tree.matches.append(Match(scope, [first + member for member in members], size))
-        budget.charge(
-            4e-6 + len(parts) * (2e-6 + 5e-7 * min(len(regions), _OPEN_REGIONS)) + 4e-6 * len(regions)
-        )
+        budget.charge(4e-6 + len(parts) * (2e-6 + 5e-7 * min(len(regions), _OPEN_REGIONS)) + 4e-6 * len(regions))
         parts.clear()
     return tree
 
@@ -120,18 +116,14 @@ def _borrow(
     count: int,
     neighbours: dict[int, set[int]],
 ) -> None:
-    offered = sorted(frozenset().union(*(region.places for region in regions)), reverse=True)[
-        : 4 * _OPEN_REGIONS
-    ]
+    offered = sorted(frozenset().union(*(region.places for region in regions)), reverse=True)[: 4 * _OPEN_REGIONS]
     for region in regions:
         own = region.places - {bucket}
         if not own or 2 * region.size > max_states:
             continue
         wanted = [place for place in offered if place not in region.places]
         if neighbours:
-            wanted.sort(
-                key=lambda place: own.isdisjoint(neighbours[place]) + (bucket not in neighbours[place])
-            )
+            wanted.sort(key=lambda place: own.isdisjoint(neighbours[place]) + (bucket not in neighbours[place]))
         for place in wanted[:count]:
             if region.size * cards[place] <= max_states:
                 region.size *= cards[place]

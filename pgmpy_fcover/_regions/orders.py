@@ -63,9 +63,7 @@ class OrderFinder:
             if rest := clique - {variable}:
                 inherited.setdefault(min(rest, key=position.__getitem__), set()).update(rest)
 
-    def cutset(
-        self, order: Sequence[int], max_bits: float, reluctance: Sequence[float], budget: Budget
-    ) -> list[int]:
+    def cutset(self, order: Sequence[int], max_bits: float, reluctance: Sequence[float], budget: Budget) -> list[int]:
         """Return variables without which no bucket of ``order`` has more than ``2 ** max_bits`` states.
 
         A bucket that is too large gives up the variable that would stay longest, for its ``reluctance``.
@@ -80,9 +78,7 @@ class OrderFinder:
             clique = clique - cut - {variable}
             excess = sum(map(self._bits.__getitem__, clique)) + self._bits[variable] - max_bits
             if excess > 0 and variable not in cut:
-                for other in sorted(
-                    clique, key=lambda other: reluctance[other] / (position[other] - step) ** 0.5
-                ):
+                for other in sorted(clique, key=lambda other: reluctance[other] / (position[other] - step) ** 0.5):
                     if excess > 0:
                         excess -= self._bits[other]
                         cut.add(other)
@@ -124,9 +120,7 @@ class OrderFinder:
         stretch = (1 + 0.2 * self._rng.random(count) if shuffled else np.ones(count)).tolist()
 
         def score(variable: int) -> float:
-            return (
-                stretch[variable] * graph.fill[variable] + size_weight * graph.bits[variable] + bias[variable]
-            )
+            return stretch[variable] * graph.fill[variable] + size_weight * graph.bits[variable] + bias[variable]
 
         scores = {variable: score(variable) for variable in np.flatnonzero(self._free).tolist()}
         heap = [(value, variable) for variable, value in scores.items()]
@@ -138,7 +132,7 @@ class OrderFinder:
             if scores.get(variable) != value:
                 continue
             degree = len(graph.neighbours[variable])
-            if degree > _WIDEST or (degree > 8 and budget.expired):
+            if degree > _WIDEST or (budget.expired if degree > 8 else budget.past_deadline):
                 break
             budget.charge(1e-5 + degree * (1e-6 + 2e-7 * degree) + 3e-6 * graph.fill[variable])
             del scores[variable]
@@ -146,9 +140,7 @@ class OrderFinder:
             for other in graph.eliminate(variable):
                 scores[other] = score(other)
                 heapq.heappush(heap, (scores[other], other))
-        order += sorted(
-            scores, key=lambda variable: (bias[variable] >= _POSTPONED, len(graph.neighbours[variable]))
-        )
+        order += sorted(scores, key=lambda variable: (bias[variable] >= _POSTPONED, len(graph.neighbours[variable])))
         return self.priced(order, budget)
 
 

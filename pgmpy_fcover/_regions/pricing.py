@@ -28,9 +28,7 @@ def plan_exact(
     bits = np.log2(np.asarray(cards, dtype=float))
     lengths = [len(scope) for scope in tree.scopes]
     variables = np.fromiter((v for scope in tree.scopes for v in scope), dtype=np.intp, count=sum(lengths))
-    members = csr_array(
-        (np.ones(len(variables)), variables, starts_of(lengths)), shape=(len(lengths), len(bits))
-    )
+    members = csr_array((np.ones(len(variables)), variables, starts_of(lengths)), shape=(len(lengths), len(bits)))
     left, right = np.array(tree.steps, dtype=np.intp).reshape(-1, 2).T
     touched = ((members[left] + members[right]) > 0).astype(float)
     sliced: list[int] = []

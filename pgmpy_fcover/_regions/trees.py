@@ -80,9 +80,7 @@ def in_lean_order(tree: ContractionTree, cards: Sequence[int], root: int | None 
     for node in _postorder(children, root):
         first, second = sorted(children[node], key=lambda child: sizes[child] - peaks[child])
         children[node] = first, second
-        peaks[node] = max(
-            peaks[first], sizes[first] + peaks[second], sizes[first] + sizes[second] + sizes[node]
-        )
+        peaks[node] = max(peaks[first], sizes[first] + peaks[second], sizes[first] + sizes[second] + sizes[node])
     nodes = [*range(leaves), *_postorder(children, root)]
     number = dict(zip(nodes, range(len(nodes)), strict=True))
     steps = [(number[children[node][0]], number[children[node][1]]) for node in nodes[leaves:]]

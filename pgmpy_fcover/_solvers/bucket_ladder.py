@@ -10,6 +10,7 @@ from .exact_search import ExactSearch
 from .recipes import BORROWING, PLAIN, Recipes
 
 _FIRST_STATES = 1024
+_FIRST_ENTRIES = 2**23
 _FIRST_PASS_SECONDS = 0.05
 _OPENING_WORK = 0.25
 _TRIAL_PASSES = 4
@@ -70,8 +71,8 @@ class BucketLadder:
         stated, factors = self._max_states < math.inf, self._search.problem.factor_count
         share = budget.counted(_OPENING_WORK if stated else 0.0)
         # A large model may take as long over a pass as it takes anyway with the smallest regions.
-        seconds = (4 if stated else 1) * (_FIRST_PASS_SECONDS + 1e-6 * factors)
-        states = self._max_states if stated else _FIRST_STATES
+        seconds = (4 if stated else 1) * (_FIRST_PASS_SECONDS + 8e-7 * factors)
+        states = self._max_states if stated else min(_FIRST_STATES, max(16, _FIRST_ENTRIES / (factors + 1)))
         # Borrowing pays where the size of regions is what limits them; elsewhere larger regions pay more.
         recipe = self._recipes.first(BORROWING if states * factors * 1e-8 < seconds and stated else PLAIN)
         plan: BucketPlan | None = self._fit(recipe, seconds, share, most=states)
@@ -166,19 +167,12 @@ class BucketLadder:
         return self._fit(recipe, pass_seconds, budget, guess=best.plan.max_states)
 
     def _fit(
-        self,
-        recipe: Recipe,
-        seconds: float,
-        budget: Budget,
-        guess: float | None = None,
-        most: float = math.inf,
+        self, recipe: Recipe, seconds: float, budget: Budget, guess: float | None = None, most: float = math.inf
     ) -> BucketPlan:
         best = self.best
         room = self._max_bytes - (0 if best is None or best.best is None else best.best.shifts.nbytes)
-        plan = fit_buckets(
-            self._search.problem, recipe, min(most, self._max_states), room, seconds, budget, guess
-        )
-        return plan._replace(is_time_bound=True) if most <= plan.max_states < self._max_states else plan
+        plan = fit_buckets(self._search.problem, recipe, min(most, self._max_states), room, seconds, budget, guess)
+        return plan._replace(is_time_bound=True) if most < 2 * plan.max_states <= self._max_states else plan
 
 
 def _gain(run: BucketDescent) -> float:

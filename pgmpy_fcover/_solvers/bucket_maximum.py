@@ -69,7 +69,5 @@ def _cooled(problem: Problem, plan: BucketPlan, maximised: BoolArray, budget: Bu
 def _decoded(run: BucketDescent, maximised: BoolArray, budget: Budget) -> Relaxation:
     passes = run.passes(budget)
     budget.charge(run.price.pass_seconds / 2 + 5e-6 * len(run.tree.scopes))
-    bound = passes.forward(
-        run.latest or passes.even_setting(), np.where(maximised, 0.0, 1.0), budget, scores=True
-    )
+    bound = passes.forward(run.latest or passes.even_setting(), np.where(maximised, 0.0, 1.0), budget, scores=True)
     return Relaxation(bound, passes.decode(), run.tree.is_exact)

@@ -62,12 +62,8 @@ class ConditionalSolver(Solver):
     def __init__(self, problem: Problem, method: ConditionalMethod) -> None:
         super().__init__(problem := simplified(problem))
         self._method = method
-        self._search = ExactSearch(
-            problem, method.max_bytes, method.seed, method.max_region_states, method.order
-        )
-        self._ladder = BucketLadder(
-            self._search, method.max_region_states, method.max_bytes, method.order is not None
-        )
+        self._search = ExactSearch(problem, method.max_bytes, method.seed, method.max_region_states, method.order)
+        self._ladder = BucketLadder(self._search, method.max_region_states, method.max_bytes, method.order is not None)
         self._crude_bound = problem.sum_of_peaks + float(np.log(problem.cards).sum())
         self._solved: tuple[ExactPlan, float] | None = None
         self._marginals: FloatArray | None = None
@@ -107,9 +103,7 @@ class ConditionalSolver(Solver):
     def step(self, budget: Budget, tol: float) -> bool:
         before, search = budget.spent, self._search
         # Under a limit on iterations alone, the horizon moves out as time is spent.
-        remaining = (
-            budget.remaining if budget.remaining < math.inf else max(self._method.default_work, self._spent)
-        )
+        remaining = budget.remaining if budget.remaining < math.inf else max(self._method.default_work, self._spent)
         total, converged = self._spent + remaining, False
         if search.is_worth_improving(remaining, total) and (
             self._method.seeks_exact or self._spent > 4 * search.spent + 0.5
@@ -142,19 +136,12 @@ class ConditionalSolver(Solver):
         try:
             if self._solved is not None and self._marginals is None:
                 plan = self._replanned(self._solved[0].tree, marginals=True)
-                self._marginals = (
-                    None if plan is None else Elimination(self.problem, plan, budget).marginals()
-                )
+                self._marginals = None if plan is None else Elimination(self.problem, plan, budget).marginals()
             if self._marginals is None and self.problem.groups and self._ladder.best is None:
                 self._search.open(budget)
                 self._ladder.hands_over = False
                 self._ladder.open(budget)
-            if (
-                self._marginals is None
-                and (run := self._ladder.best) is not None
-                and run.beliefs is None
-                and run.best
-            ):
+            if self._marginals is None and (run := self._ladder.best) is not None and run.beliefs is None and run.best:
                 run.beliefs = run.visit_best(budget).variable_beliefs(run.best.shares)
         except OutOfTimeError:
             pass
@@ -171,9 +158,7 @@ class ConditionalSolver(Solver):
         if run is None or run.best is None:
             return None
         wanted, scopes = set(variables), run.tree.scopes
-        holders = [
-            region for region, scope in enumerate(scopes) if scope[0] in wanted and wanted.issubset(scope)
-        ]
+        holders = [region for region, scope in enumerate(scopes) if scope[0] in wanted and wanted.issubset(scope)]
         if not holders:
             return None
         region = max(holders, key=run.best.shares.__getitem__)
@@ -196,9 +181,7 @@ class ConditionalSolver(Solver):
         orders = self._search.orders
         order = min(orders, key=lambda order: order.log2_cost)
         run = self._ladder.best
-        fallback = (
-            orders[0].variables if run is None else list(dict.fromkeys(scope[0] for scope in run.tree.scopes))
-        )
+        fallback = orders[0].variables if run is None else list(dict.fromkeys(scope[0] for scope in run.tree.scopes))
         method, everything = self._method, np.ones(len(self.problem.cards), dtype=bool)
         return bucket_maximum(
             self.problem, everything, order, fallback, method.max_region_states, method.max_bytes, budget
@@ -209,12 +192,8 @@ class ConditionalSolver(Solver):
         if self._solved is not None:
             order = self._solved[0].tree.elimination_order()
             place = dict(zip(order, range(len(order)), strict=True))
-            buckets = [
-                tuple(sorted(clique, key=place.__getitem__)) for clique in self._search.finder.cliques(order)
-            ]
-            return [
-                WeightedRegion(scope, 1.0, buckets[place[scope[1]]] if scope[1:] else ()) for scope in buckets
-            ]
+            buckets = [tuple(sorted(clique, key=place.__getitem__)) for clique in self._search.finder.cliques(order)]
+            return [WeightedRegion(scope, 1.0, buckets[place[scope[1]]] if scope[1:] else ()) for scope in buckets]
         run = self._ladder.best
         if run is None or run.best is None:
             return []
@@ -240,9 +219,7 @@ class ConditionalSolver(Solver):
     def _replanned(self, tree: ContractionTree, *, marginals: bool = False) -> ExactPlan | None:
         assert self._solved is not None
         patience = 30 + 20 * self._solved[0].seconds
-        plan = plan_exact(
-            tree, self.problem.cards.tolist(), self._method.max_bytes, patience, marginals=marginals
-        )
+        plan = plan_exact(tree, self.problem.cards.tolist(), self._method.max_bytes, patience, marginals=marginals)
         if plan is None:
             warnings.warn(
                 "ln Z is exact, but these marginals are approximate: exact ones would take too long within "

@@ -93,9 +93,7 @@ class ExactSearch:
 
     def is_cheap(self, seconds: float) -> bool:
         """Whether the plan takes at most ``seconds`` more than any method would on a model of this size."""
-        return self.plan is not None and self.plan.seconds <= seconds + 2 * SECONDS_PER_STEP * len(
-            self.plan.tree.steps
-        )
+        return self.plan is not None and self.plan.seconds <= seconds + 2 * SECONDS_PER_STEP * len(self.plan.tree.steps)
 
     def fits(self, seconds: float) -> bool:
         return self.plan is not None and _SAFETY * self.plan.seconds <= seconds
@@ -174,9 +172,7 @@ class ExactSearch:
             for left, right in tree.steps
         ):
             return Candidate(tree, plan.seconds, None)
-        fitted = (
-            plan if plan.bytes <= self._max_bytes else plan_exact(tree, self._cards, self._max_bytes, 1e6)
-        )
+        fitted = plan if plan.bytes <= self._max_bytes else plan_exact(tree, self._cards, self._max_bytes, 1e6)
         return Candidate(tree, plan.seconds, fitted)
 
     def _consider(self, candidate: Candidate | None) -> Candidate | None:

@@ -25,7 +25,7 @@ from .solver import Relaxation, Solver, marginal_of
 _SOLVE_WORK = 1.5
 _FEWEST_SWEEPS, _MOST_SWEEPS = 60, 3000
 # HiGHS wins end to end up to about this many pairs of a region and a variable.
-_HIGHS_PAIRS = 20_000
+_HIGHS_PAIRS = 3000
 _COOLING = (0.3, 0.1, 0.03, 0.01, 0.003, 0.0)
 
 
@@ -72,9 +72,7 @@ def wire(problem: Problem, dag: RegionDag) -> Wiring:
 
 class FractionalSolver(Solver):
     def __init__(self, problem: Problem, method: FractionalMethod, dag: RegionDag, cover: FloatArray) -> None:
-        super().__init__(
-            assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem
-        )
+        super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)
         self.dag, self._method = dag, method
         # With mixed signs only maximal regions act as parents, because a parent's weight must be positive.
         self._wiring = wire(problem, build_dag(dag.regions, "bipartite") if method.is_signed else dag)
@@ -113,12 +111,7 @@ class FractionalSolver(Solver):
             gap = max(1e-5, 1e-7 * len(self.problem.cards))
             self._keep(
                 descend(
-                    self.best.dual,
-                    self.best.state,
-                    self._solving(budget),
-                    _MOST_SWEEPS,
-                    gap=gap,
-                    disagreement=1e-3,
+                    self.best.dual, self.best.state, self._solving(budget), _MOST_SWEEPS, gap=gap, disagreement=2e-4
                 )
             )
         self._started = not budget.past_deadline
@@ -137,12 +130,7 @@ class FractionalSolver(Solver):
         self.start(budget)
         if self._settled is not self.best and not self.exact and not self._method.is_signed:
             solved = descend(
-                self.best.dual,
-                self.best.state,
-                self._solving(budget),
-                _MOST_SWEEPS,
-                gap=1e-6,
-                disagreement=1e-7,
+                self.best.dual, self.best.state, self._solving(budget), _MOST_SWEEPS, gap=1e-6, disagreement=2e-8
             )
             self._keep(solved, slack=1e-13 * abs(solved.value))
             self._settled = None if budget.past_deadline else self.best
@@ -171,9 +159,7 @@ class FractionalSolver(Solver):
         if cover[region[0]] <= 0:
             return None
         scope = [v for v in self.dag.regions.rows(region)[0].tolist() if self.problem.cards[v] > 1]
-        table = self._region_beliefs()[
-            self._wiring.entries_of(region, np.arange(self._wiring.sizes[region[0]]))
-        ]
+        table = self._region_beliefs()[self._wiring.entries_of(region, np.arange(self._wiring.sizes[region[0]]))]
         return marginal_of(table.reshape(self.problem.cards[scope]), scope, variables)
 
     def relax_maximum(self, budget: Budget) -> Relaxation:
@@ -197,9 +183,7 @@ class FractionalSolver(Solver):
 
     def _keep(self, iterate: Iterate, slack: float = 0.0) -> None:
         if iterate.value <= self.best.value + slack:
-            self.best = Iterate(
-                iterate.dual, iterate.state, min(iterate.value, self.best.value), iterate.converged
-            )
+            self.best = Iterate(iterate.dual, iterate.state, min(iterate.value, self.best.value), iterate.converged)
 
     def _region_beliefs(self) -> FloatArray:
         if self._beliefs is None or self._beliefs[0] is not self.best:

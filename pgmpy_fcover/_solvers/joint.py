@@ -42,9 +42,7 @@ def _joint(session: Session, variables: list[int], solves: int, budget: Budget) 
     component = connected_components(graph_of(problem), directed=False)[1][variables]
     joint, axes = np.ones(()), []
     for group in groups_of(component):
-        joint = np.multiply.outer(
-            joint, _connected_joint(session, [variables[axis] for axis in group], solves, budget)
-        )
+        joint = np.multiply.outer(joint, _connected_joint(session, [variables[axis] for axis in group], solves, budget))
         axes += group.tolist()
     return joint.transpose(np.argsort(axes))
 
@@ -84,9 +82,7 @@ def _fitted(joint: FloatArray, singles: list[FloatArray]) -> FloatArray:
     for _ in range(max(3, min(2000, 2**24 // joint.size))):
         largest = 0.0
         for axis, wanted in enumerate(singles):
-            present = joint.sum(
-                axis=tuple(other for other in range(joint.ndim) if other != axis), keepdims=True
-            )
+            present = joint.sum(axis=tuple(other for other in range(joint.ndim) if other != axis), keepdims=True)
             wanted = wanted.reshape(present.shape)
             largest = max(largest, float(np.abs(present - wanted).max()))
             joint = joint / np.maximum(present, 1e-300) * np.maximum(wanted, 1e-100)

@@ -34,22 +34,14 @@ class LocalSearch:
         if mean_field_bytes(self.problem) > max(self.max_bytes / 4, 2**20):
             return None
         around = factors_around(self.problem)
-        return MeanField(
-            self.problem, colour_greedily(runs_of(around.indices, around.indptr), around.shape[1])
-        )
+        return MeanField(self.problem, colour_greedily(runs_of(around.indices, around.indptr), around.shape[1]))
 
     def feasible(self, beliefs: FloatArray, budget: Budget) -> IntArray | None:
         """Return an assignment of positive probability near ``beliefs``; see `find_assignment`."""
         return find_assignment(self.problem, self.constraints, beliefs, self.rng, budget)
 
     def ascend(
-        self,
-        beliefs: FloatArray,
-        sweeps: int,
-        budget: Budget,
-        *,
-        moving: BoolArray | None = None,
-        hard: bool = False,
+        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None, hard: bool = False
     ) -> FloatArray:
         """Improve independent beliefs, if mean field fits in memory; see `MeanField.ascend`."""
         if budget.past_deadline or self._mean_field is None:
@@ -64,10 +56,7 @@ class LocalSearch:
         if len(self._orders) < 3 or 8 * finder.min_fill_seconds < budget.remaining:
             self._orders[2:] = [finder.min_fill(budget.counted(4 * finder.min_fill_seconds), shuffled=True)]
         noisy = (reluctance * self.rng.lognormal(0.0, 0.3, len(reluctance))).tolist()
-        cuts = [
-            (finder.cutset(order.variables, max_bits, noisy, budget), order.variables)
-            for order in self._orders
-        ]
+        cuts = [(finder.cutset(order.variables, max_bits, noisy, budget), order.variables) for order in self._orders]
         cut, order = min(cuts, key=lambda pair: sum(map(noisy.__getitem__, pair[0])))
         held = np.zeros(len(reluctance), dtype=bool)
         held[cut] = True

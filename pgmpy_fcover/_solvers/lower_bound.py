@@ -65,9 +65,7 @@ class LowerBound:
 
     def _from_product(self, start: FloatArray, budget: Budget) -> None:
         beliefs = self._local.ascend(start, 50, budget.part(budget.remaining / 12))
-        self._offer(
-            averaged(self._problem, beliefs, np.ones(len(self._problem.cards), dtype=bool)).constant, beliefs
-        )
+        self._offer(averaged(self._problem, beliefs, np.ones(len(self._problem.cards), dtype=bool)).constant, beliefs)
 
     def _round(self, guide: FloatArray, budget: Budget) -> None:
         """Hold a new cutset at the best beliefs so far. Tables grow while the rounds stay short."""
@@ -90,9 +88,7 @@ class LowerBound:
         elif self._was_quick or 6 * (budget.spent - before) < budget.remaining:
             self._bits = int(min(self._bits + (4 if self._was_quick else 2), self._widest_bits))
 
-    def _eliminate_around(
-        self, held: BoolArray, beliefs: FloatArray, order: list[int] | None, budget: Budget
-    ) -> bool:
+    def _eliminate_around(self, held: BoolArray, beliefs: FloatArray, order: list[int] | None, budget: Budget) -> bool:
         """Offer the bound for ``held`` variables that follow ``beliefs``; return whether it was affordable."""
         problem, local = self._problem, self._local
         restriction = restrict_to_support(averaged(problem, beliefs, held))
@@ -113,9 +109,7 @@ class LowerBound:
             if not held.any():
                 self.value, self.exact = value, True
                 return True
-            backward = plan_exact(
-                plan.tree, rest.cards.tolist(), local.max_bytes, budget.remaining / 2, marginals=True
-            )
+            backward = plan_exact(plan.tree, rest.cards.tolist(), local.max_bytes, budget.remaining / 2, marginals=True)
             if backward is None or value < self.value or value == -math.inf:
                 return True
             marginals = Elimination(rest, backward, budget).marginals()

@@ -75,9 +75,7 @@ class Maximization:
         """Hold a cutset where it is, and maximise exactly over everything else."""
         problem, local = self._problem, self._local
         held, order = local.cutset(bits, local.rng.lognormal(0.0, 1.0, len(problem.cards)), budget)
-        restriction = restrict_to_support(
-            problem, problem.indicator(self.assignment) | ~held[problem.state_owner]
-        )
+        restriction = restrict_to_support(problem, problem.indicator(self.assignment) | ~held[problem.state_owner])
         assert restriction is not None
         budget.charge(5e-3 + 5e-6 * problem.factor_count)
         rest = restriction.problem
@@ -101,9 +99,7 @@ def relax_marginal_maximum(local: LocalSearch, variables: Sequence[int], budget:
     sweep = sorted(finder.sweep(budget).variables, key=maximised.__getitem__)
     orders = [finder.min_fill(share, last=variables), finder.priced(sweep, budget)]
     narrowest = min(orders, key=lambda order: order.log2_cost)
-    return bucket_maximum(
-        problem, maximised, narrowest, orders[0].variables, math.inf, local.max_bytes, budget
-    )
+    return bucket_maximum(problem, maximised, narrowest, orders[0].variables, math.inf, local.max_bytes, budget)
 
 
 def repaired(local: LocalSearch, assignment: IntArray, beliefs: FloatArray, budget: Budget) -> IntArray:

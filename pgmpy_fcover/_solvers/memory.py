@@ -30,9 +30,7 @@ class Memory:
     def session(self, evidence: Evidence, wanted: Sequence[int] = ()) -> Session:
         """Return the session that holds the evidence and the ``wanted`` variables."""
         barren = self.network.barren([*evidence.variables, *wanted])
-        return self._recall(
-            evidence, barren, lambda: Session(self.method, *self.network.given(evidence, barren))
-        )
+        return self._recall(evidence, barren, lambda: Session(self.method, *self.network.given(evidence, barren)))
 
     def whole(self, evidence: Evidence) -> Session:
         """Return the session that leaves out no variable."""

@@ -43,9 +43,7 @@ def most_probable(session: Session, variables: Sequence[int], budget: Budget) ->
     return Maximum(states, score, max(upper_bound, score))
 
 
-def _marginal_maximum(
-    session: Session, variables: list[int], budget: Budget
-) -> tuple[IntArray, float, float]:
+def _marginal_maximum(session: Session, variables: list[int], budget: Budget) -> tuple[IntArray, float, float]:
     solver = session.solver
     problem = solver.problem
     with session.working():
@@ -68,8 +66,7 @@ def _marginal_maximum(
         candidates.insert(0, relaxation.assignment)
     try:
         candidates = [
-            repaired(session.local, candidate, beliefs, budget.part(budget.remaining / 4))
-            for candidate in candidates
+            repaired(session.local, candidate, beliefs, budget.part(budget.remaining / 4)) for candidate in candidates
         ]
     except InfeasibleError:
         return assignment, -math.inf, -math.inf

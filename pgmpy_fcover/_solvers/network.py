@@ -64,8 +64,6 @@ class Network:
             for scopes, tables in self.groups:
                 rows = ~is_barren[scopes[:, 0]] if barren else slice(None)
                 groups.append(FactorGroup(scopes[rows], tables[rows]))
-            problem = assemble(
-                self.cards, [group for group in groups if len(group.scopes)], 0.0, self.keeps_scopes
-            )
+            problem = assemble(self.cards, [group for group in groups if len(group.scopes)], 0.0, self.keeps_scopes)
         # A barren node is in no table, so holding it in one state takes it out of the sum.
         return problem, holding(problem, [*evidence.observed, *((variable, 0) for variable in barren)])

@@ -40,9 +40,7 @@ class Recipes:
         if not self._fixed_order:
             untried = set(range(len(orders))) - {number for number, _ in self._tried}
             # The first three are min-fill and the two sweeps; the exact search added the others.
-            yield from (
-                (number, style) for number in sorted(untried, reverse=True) if number > 2 or tried > 7
-            )
+            yield from ((number, style) for number in sorted(untried, reverse=True) if number > 2 or tried > 7)
             finder = self._search.finder
             orders.append(finder.min_fill(budget.counted(0.2 + 4 * finder.min_fill_seconds), shuffled=True))
             yield len(orders) - 1, style

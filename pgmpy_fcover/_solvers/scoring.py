@@ -8,7 +8,9 @@ from .._backend.threads import blas
 from .network import Evidence, Network
 from .session import Session
 from .solver import Method
-from .tightening import DEFAULT_TOLERANCE, tighten
+from .tightening import tighten
+
+_TOLERANCE = 1e-3
 
 
 class Effort(NamedTuple):
@@ -25,9 +27,7 @@ class Score(NamedTuple):
     exact: bool
 
 
-def score_all(
-    network: Network, method: Method, evidence_sets: Sequence[Evidence], effort: Effort
-) -> list[Score]:
+def score_all(network: Network, method: Method, evidence_sets: Sequence[Evidence], effort: Effort) -> list[Score]:
     """Score each set from scratch, on one thread, so that no number depends on how the sets are shared out."""
     with blas().limit(limits=1):
         return [_score(network, method, evidence, effort) for evidence in evidence_sets]
@@ -37,12 +37,7 @@ def _score(network: Network, method: Method, evidence: Evidence, effort: Effort)
     budget = Budget(seconds=effort.time_limit)
     session = Session(method, *network.given(evidence, network.barren(evidence.variables)))
     max_iter = 0 if effort.max_iter is None and effort.time_limit is None else effort.max_iter
-    tighten(
-        session,
-        budget.part(budget.remaining * 0.6) if effort.lower_bounds else budget,
-        max_iter,
-        DEFAULT_TOLERANCE,
-    )
+    tighten(session, budget.part(budget.remaining * 0.6) if effort.lower_bounds else budget, max_iter, _TOLERANCE)
     if effort.lower_bounds:
         session.improve_lower_bound(None if effort.time_limit is None else budget)
     return Score(session.upper_bound, session.lower_bound, session.exact)

@@ -142,10 +142,7 @@ class Session:
             guide = self.solver.beliefs(clock.halved())
         lower = self._lower = self._lower or LowerBound(self.local)
         lower.improve(
-            guide,
-            self._likely_assignment,
-            budget or self.default_budget(),
-            try_exact=not self.method.seeks_exact,
+            guide, self._likely_assignment, budget or self.default_budget(), try_exact=not self.method.seeks_exact
         )
         if lower.exact and lower.value == -math.inf:
             self.refute()

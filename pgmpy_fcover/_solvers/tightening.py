@@ -6,15 +6,9 @@ from collections.abc import Callable
 from .._backend.budget import Budget
 from .session import Session
 
-DEFAULT_TOLERANCE = 1e-3
-
 
 def tighten(
-    session: Session,
-    budget: Budget,
-    max_iter: int | None,
-    tol: float,
-    report: Callable[[int], bool] = lambda _: False,
+    session: Session, budget: Budget, max_iter: int | None, tol: float, report: Callable[[int], bool] = lambda _: False
 ) -> str:
     """Improve the upper bound, and return why that stopped.
 

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from pgmpy_fcover._uai.parser import ParsedModel
+from .parser import ParsedModel
 
 # Inference leaves out barren nodes, which moves ln Z by at most the tables' summed errors.
 _NEGLIGIBLE_TOTAL_ERROR = 1e-9

@@ -1,6 +1,6 @@
 """The error that every UAI reader raises."""
 
-from pgmpy_fcover._limits import Limit
+from .._limits import Limit
 
 
 class UAIFormatError(ValueError):

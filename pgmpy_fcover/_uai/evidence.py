@@ -6,9 +6,9 @@ that many sets. Counts decide between the two wherever they can, and line breaks
 
 import os
 
-from pgmpy_fcover._uai.errors import UAIFormatError
-from pgmpy_fcover._uai.storage import FilePath, read_text
-from pgmpy_fcover._uai.tokens import HUGE_INTEGER, NOT_AN_INTEGER, Tokens
+from .errors import UAIFormatError
+from .storage import FilePath, read_text
+from .tokens import HUGE_INTEGER, NOT_AN_INTEGER, Tokens
 
 # Published files spell "none" as 0 2 0: a pair that a count of 0 switches off.
 _NO_EVIDENCE: tuple[list[int], ...] = ([], [0], [0, 2, 0])

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pgmpy_fcover._limits import SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
-from pgmpy_fcover._uai.tokens import NOT_AN_INTEGER, Tokens, is_number, quote
+from .._limits import SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
+from .tokens import NOT_AN_INTEGER, Tokens, is_number, quote
 
 _FIRST_CARDINALITY = 2
 
@@ -78,9 +78,7 @@ def _parse_cardinalities(tokens: Tokens) -> list[int]:
     return cardinalities.tolist()
 
 
-def _parse_scopes(
-    tokens: Tokens, position: int, cardinalities: list[int]
-) -> tuple[list[Scope], list[int], int]:
+def _parse_scopes(tokens: Tokens, position: int, cardinalities: list[int]) -> tuple[list[Scope], list[int], int]:
     """Return the scopes, the sizes of their tables, and the position after the last scope."""
     count = _parse_count(tokens, position, "factors")
     position += 1

@@ -8,11 +8,11 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from pgmpy_fcover._uai import bayes
-from pgmpy_fcover._uai.errors import UAIFormatError
-from pgmpy_fcover._uai.parser import ParsedModel, parse_model
-from pgmpy_fcover._uai.storage import FilePath, read_text
-from pgmpy_fcover._uai.tokens import Tokens
+from . import bayes
+from .errors import UAIFormatError
+from .parser import ParsedModel, parse_model
+from .storage import FilePath, read_text
+from .tokens import Tokens
 
 
 def read_uai(path: FilePath) -> Any:

@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from pgmpy_fcover._limits import FILE_SIZE
-from pgmpy_fcover._uai.errors import UAIFormatError, check_limit
+from .._limits import FILE_SIZE
+from .errors import UAIFormatError, check_limit
 
 FilePath = str | os.PathLike[str]
 

@@ -10,8 +10,8 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from pgmpy_fcover._limits import Limit
-from pgmpy_fcover._uai.errors import UAIFormatError, check_limit
+from .._limits import Limit
+from .errors import UAIFormatError, check_limit
 
 NOT_AN_INTEGER = -1
 HUGE_INTEGER = 2**31 - 1

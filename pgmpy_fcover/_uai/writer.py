@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pgmpy_fcover._uai.storage import FilePath, write_text
-from pgmpy_fcover._uai.tokens import HUGE_INTEGER
+from .storage import FilePath, write_text
+from .tokens import HUGE_INTEGER
 
 if TYPE_CHECKING:
-    from pgmpy_fcover._adapter.model import IndexedModel
+    from .._adapter.model import IndexedModel
 
 _Table = tuple[Sequence[int], NDArray[np.floating]]
 _ENTRIES_PER_PIECE = 2**16
@@ -54,7 +54,7 @@ def write_uai(model: Any, path: FilePath) -> None:
     ...     print(*path.read_text().split())
     BAYES 2 2 2 2 1 0 2 0 1 2 0.8 0.2 4 0.9 0.1 0.3 0.7
     """
-    from pgmpy_fcover._adapter.model import aligned_tables, read_model
+    from .._adapter.model import aligned_tables, read_model
 
     indexed = read_model(model)
     tables: list[_Table] = list(aligned_tables(model, indexed))
@@ -98,16 +98,14 @@ def write_uai_evidence(
     ...     print(path.read_text(), end="")
     2 6 0 3 1
     """
-    sets = (
-        list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, Mapping) else [evidence]
-    )
+    sets = list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, Mapping) else [evidence]
     if not all(isinstance(observed, Mapping) for observed in sets):
         raise TypeError("Evidence must be a {variable: state} dict or a list of such dicts.")
     if not sets:
         raise ValueError("The list of evidence sets is empty; pass {} to write a file without evidence.")
     indexed = None
     if model is not None:
-        from pgmpy_fcover._adapter.model import read_model
+        from .._adapter.model import read_model
 
         indexed = read_model(model)
     lines = [] if isinstance(evidence, Mapping) else [_line([len(sets)])]

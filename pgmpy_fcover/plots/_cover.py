@@ -73,9 +73,7 @@ def plot_cover(
     check_inference(inference)
     variables = inference.variables
     if not 0 < len(variables) <= _MOST_VARIABLES:
-        raise ValueError(
-            f"The model has {len(variables):,} variables; plot_cover draws from 1 to {_MOST_VARIABLES:,}."
-        )
+        raise ValueError(f"The model has {len(variables):,} variables; plot_cover draws from 1 to {_MOST_VARIABLES:,}.")
     graph = variable_graph(inference.model, variables)
     points = automatic_points(graph) if pos is None else given_points(graph, pos)
     place = dict(zip(variables, points, strict=True))
@@ -169,9 +167,7 @@ def _draw_names(ax: Axes, place: dict[Hashable, Points], inks: list[str], diamet
             halo = [withStroke(linewidth=2.5, foreground="white")]
             offset, style = diameter / 2 + 1, {"va": "bottom", "path_effects": halo, **PLAIN}
         labels.append(
-            ax.annotate(
-                names[variable], (x, y), (0, offset), "data", "offset points", ha="center", zorder=6, **style
-            )
+            ax.annotate(names[variable], (x, y), (0, offset), "data", "offset points", ha="center", zorder=6, **style)
         )
     for label in shrink_apart(labels):
         label.remove()

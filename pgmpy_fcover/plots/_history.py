@@ -52,10 +52,7 @@ def plot_history(
     results = _labelled(result)
     ax = axes_or_new(ax, 7.5, 3.8)
     entries = [_draw_run(ax, run, label) for label, run in results.items()]
-    for value, label, colour, dashes in (
-        (exact, "exact", "black", "--"),
-        (lower_bound, "lower bound", "0.4", ":"),
-    ):
+    for value, label, colour, dashes in ((exact, "exact", "black", "--"), (lower_bound, "lower bound", "0.4", ":")):
         if value is not None:
             style: dict[str, Any] = {"color": colour, "linestyle": dashes}
             line = ax.axhline(value, **style) if math.isfinite(value) else Line2D([], [], **style)
@@ -71,16 +68,12 @@ def plot_history(
 
 
 def _labelled(result: TighteningResult | Mapping[Any, TighteningResult]) -> dict[str, TighteningResult]:
-    results: Mapping[Any, TighteningResult] = (
-        result if isinstance(result, Mapping) else {"upper bound": result}
-    )
+    results: Mapping[Any, TighteningResult] = result if isinstance(result, Mapping) else {"upper bound": result}
     if not results:
         raise ValueError("result is an empty dict; give it at least one label: result.")
     for run in results.values():
         if not isinstance(run, TighteningResult):
-            raise TypeError(
-                f"result must be what tighten returns, or a dict of those; found a {type(run).__name__}."
-            )
+            raise TypeError(f"result must be what tighten returns, or a dict of those; found a {type(run).__name__}.")
     return {text: results[label] for label, text in display_names(list(results)).items()}
 
 

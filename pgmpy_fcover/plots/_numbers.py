@@ -25,10 +25,7 @@ def check_inference(inference: object) -> None:
 
 def totals(cover: Cover) -> dict[Region, float]:
     """Return one number for each region; in a conditional cover, the sum of its weights."""
-    return {
-        region: sum(number.values()) if isinstance(number, Mapping) else number
-        for region, number in cover.items()
-    }
+    return {region: sum(number.values()) if isinstance(number, Mapping) else number for region, number in cover.items()}
 
 
 def add_colour_scale(ax: Axes, cover: Cover) -> ScalarMappable:

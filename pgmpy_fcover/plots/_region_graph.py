@@ -134,12 +134,7 @@ def _draw_arrows(ax: Axes, graph: nx.DiGraph, places: Places, boxes: dict[Region
 
 
 def _draw_dots(
-    ax: Axes,
-    graph: nx.DiGraph,
-    places: Places,
-    numbers: dict[Region, float],
-    scale: ScalarMappable,
-    spacing: float,
+    ax: Axes, graph: nx.DiGraph, places: Places, numbers: dict[Region, float], scale: ScalarMappable, spacing: float
 ) -> None:
     edges = [(places[parent], places[child]) for parent, child in graph.edges]
     opacity = float(np.clip(100 / max(len(edges), 1), 0.04, 0.6))

@@ -120,11 +120,7 @@ def test_z_beyond_the_range_of_floats(inference):
 def test_zeros_raise_no_warning(loose):
     model = markov(*(factor([i, (i + 1) % 5], 1 - np.eye(3)) for i in range(5)))
     infer = loose(model)
-    assert (
-        infer.log_partition_lower_bound() - 1e-9
-        <= math.log(30)
-        <= infer.tighten(max_iter=5).upper_bound + 1e-9
-    )
+    assert infer.log_partition_lower_bound() - 1e-9 <= math.log(30) <= infer.tighten(max_iter=5).upper_bound + 1e-9
     assert np.trace(infer.query([0, 1]).values) < 1e-20
 
 
@@ -172,9 +168,7 @@ def test_z_of_zero_that_propagation_cannot_see(inference):
 def test_bad_evidence_lists_the_choices(inference):
     infer = inference(markov(factor(["smoke"], [1, 3], state_names={"smoke": ["yes", "no"]})))
     assert infer.log_partition_upper_bound({"smoke": "no"}) == pytest.approx(math.log(3))
-    with pytest.raises(
-        ValueError, match=r"'smoke'='Yes' is not a state of 'smoke'; its states are 'yes', 'no'\."
-    ):
+    with pytest.raises(ValueError, match=r"'smoke'='Yes' is not a state of 'smoke'; its states are 'yes', 'no'\."):
         infer.tighten({"smoke": "Yes"})
     with pytest.raises(ValueError, match="not a state"):
         infer.tighten({"smoke": 0})
@@ -211,9 +205,7 @@ def test_virtual_evidence_works_on_every_model_and_leaves_no_trace(inference):
             Enumeration(model, extra=likelihoods),
         )
         assert infer.log_partition_upper_bound(virtual_evidence=likelihoods) == pytest.approx(truth.log_z)
-        np.testing.assert_allclose(
-            infer.query([name], virtual_evidence=likelihoods).values, truth.joint([name])
-        )
+        np.testing.assert_allclose(infer.query([name], virtual_evidence=likelihoods).values, truth.joint([name]))
         np.testing.assert_allclose(infer.query([name]).values, Enumeration(model).joint([name]))
         assert pickle.dumps(model.factors if name != "v0" else model.cpds) == before
 
@@ -251,9 +243,7 @@ def test_tables_of_other_types_become_float64(inference, monkeypatch):
     single.values, foreign.values = Tensor.array, Tensor()
     monkeypatch.setattr("pgmpy.utils.compat_fns.to_numpy", lambda tensor: tensor.array)
     expected = math.log(2) + 2 * math.log(float(Tensor.array[0]))
-    assert inference(markov(single, foreign)).log_partition_upper_bound() == pytest.approx(
-        expected, rel=1e-14
-    )
+    assert inference(markov(single, foreign)).log_partition_upper_bound() == pytest.approx(expected, rel=1e-14)
 
 
 def test_later_changes_to_the_model_do_not_reach_the_object(inference):

@@ -17,9 +17,7 @@ class ReferenceSolver:
         dag = wiring.dag
         self.constant, self.cover, self.scopes = wiring.constant, cover, list(dag.regions)
         self.tables = [
-            wiring.potentials[wiring.entries_of(r, np.arange(wiring.sizes[r]))].reshape(
-                wiring.cards[list(scope)]
-            )
+            wiring.potentials[wiring.entries_of(r, np.arange(wiring.sizes[r]))].reshape(wiring.cards[list(scope)])
             for r, scope in enumerate(self.scopes)
         ]
         self.parents = [[] for _ in self.scopes]
@@ -47,6 +45,4 @@ class ReferenceSolver:
         tables[region] = np.where(possible, shares[0] * pool, -np.inf)
 
     def dual(self):
-        return self.constant + sum(
-            soft_max(t, c, None).item() for t, c in zip(self.tables, self.cover, strict=True)
-        )
+        return self.constant + sum(soft_max(t, c, None).item() for t, c in zip(self.tables, self.cover, strict=True))

@@ -11,9 +11,7 @@ MODELS = {
     "grid": lambda: spin_glass(5),
     "irregular": lambda: random_model(0, count=12),
     "hub": lambda: pairwise([(0, leaf) for leaf in range(1, 60)]),
-    "lone variables": lambda: markov(
-        *spin_glass(3).factors, factor(["x"], [1, 2]), factor(["y", "z"], [1, 2, 3, 4])
-    ),
+    "lone variables": lambda: markov(*spin_glass(3).factors, factor(["x"], [1, 2]), factor(["y", "z"], [1, 2, 3, 4])),
 }
 
 

@@ -24,9 +24,7 @@ def test_a_contraction_equals_its_sum_in_logs(seed, spread):
     full, tensors = 0, []
     for absent in (0, 1):
         variables = rng.permutation(np.flatnonzero(kinds != absent)).tolist()
-        logs = np.where(
-            rng.random(cards[variables]) < 0.3, -np.inf, rng.uniform(-spread, spread, cards[variables])
-        )
+        logs = np.where(rng.random(cards[variables]) < 0.3, -np.inf, rng.uniform(-spread, spread, cards[variables]))
         tensors.append(from_logs(tuple(variables), logs))
         full = full + logs.transpose(np.argsort(variables)).reshape(np.where(kinds != absent, cards, 1))
     kept = np.flatnonzero(kinds != 3).tolist()
@@ -67,9 +65,7 @@ def test_slices_add_up_to_the_whole():
 
 def test_checkpoints_give_the_same_marginals_in_less_memory():
     _, problem, tree = grid_tree(12)
-    roomy, tight = (
-        plan_exact(tree, problem.cards.tolist(), room, marginals=True) for room in (math.inf, 2**21)
-    )
+    roomy, tight = (plan_exact(tree, problem.cards.tolist(), room, marginals=True) for room in (math.inf, 2**21))
     assert tight.backward.halves and not roomy.backward.halves
     np.testing.assert_allclose(*(Elimination(problem, plan, Budget()).marginals() for plan in (roomy, tight)))
 
@@ -77,6 +73,4 @@ def test_checkpoints_give_the_same_marginals_in_less_memory():
 def test_a_deadline_stops_elimination():
     _, problem, tree = grid_tree(3)
     with pytest.raises(OutOfTimeError):
-        Elimination(
-            problem, plan_exact(tree, problem.cards.tolist(), math.inf), Budget(seconds=0)
-        ).log_joint()
+        Elimination(problem, plan_exact(tree, problem.cards.tolist(), math.inf), Budget(seconds=0)).log_joint()

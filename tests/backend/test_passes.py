@@ -26,9 +26,7 @@ def descent(model, seed, max_states, batched_states):
 def test_every_pass_is_a_bound(seed):
     model, _ = hard_case(seed)
     log_z = Enumeration(model).log_z
-    run = descent(
-        model, seed, max_states=[1, 4, 9, 27, 60][seed % 5], batched_states=[2048, 8, 0][seed // 12 % 3]
-    )
+    run = descent(model, seed, max_states=[1, 4, 9, 27, 60][seed % 5], batched_states=[2048, 8, 0][seed // 12 % 3])
     for _ in range(15):
         run.advance(Budget())
         assert log_z - slack(log_z) <= run.bound < math.inf
@@ -41,9 +39,7 @@ def test_unsplit_buckets_are_exact_for_sums_marginals_and_maxima(batched_states)
     run.advance(Budget())
     count = len(truth.names)
     assert run.bound == pytest.approx(truth.log_z)
-    np.testing.assert_allclose(
-        run.beliefs, np.concatenate([truth.joint([v]) for v in range(count)]), atol=1e-12
-    )
+    np.testing.assert_allclose(run.beliefs, np.concatenate([truth.joint([v]) for v in range(count)]), atol=1e-12)
     passes = run.passes(Budget())
     assert passes.forward(run.best, np.zeros(count), Budget(), scores=True) == pytest.approx(truth.logs.max())
     assert run.problem.score(passes.decode()) == pytest.approx(truth.logs.max())
@@ -71,9 +67,7 @@ def test_the_derivative_in_a_weight_is_the_conditional_entropy():
     bound(shares)
     entropies = passes.backward(Budget())
     split = np.flatnonzero(shares < 1)
-    slopes = [
-        (bound(shares + nudge) - bound(shares - nudge)) / 2e-6 for nudge in 1e-6 * np.eye(len(shares))[split]
-    ]
+    slopes = [(bound(shares + nudge) - bound(shares - nudge)) / 2e-6 for nudge in 1e-6 * np.eye(len(shares))[split]]
     assert len(split) > 0
     np.testing.assert_allclose(entropies[split], slopes, atol=1e-6)
 

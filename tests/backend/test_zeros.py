@@ -63,10 +63,4 @@ def test_simplification_keeps_every_score_and_leaves_tied_variables_in_one_facto
     problem = problem_of(markov(*ties, *others, idle))
     simple = simplified(problem)
     np.testing.assert_allclose(scores(simple), scores(problem))
-    assert sorted(scope for scope in simple.scopes if len(scope) > 1) == [
-        (0, 1),
-        (0, 2),
-        (1, 2),
-        (1, 3),
-        (1, 4),
-    ]
+    assert sorted(scope for scope in simple.scopes if len(scope) > 1) == [(0, 1), (0, 2), (1, 2), (1, 3), (1, 4)]

@@ -53,9 +53,7 @@ def test_more_time_never_widens_the_interval(loose):
 
 def test_a_lower_bound_in_little_memory_is_close():
     model = spin_glass(14)
-    lower = ConditionalCoveringInference(
-        model, max_region_states=16, max_memory=2**16
-    ).log_partition_lower_bound()
+    lower = ConditionalCoveringInference(model, max_region_states=16, max_memory=2**16).log_partition_lower_bound()
     assert 0 <= grid_log_z(model, 14) - lower + 1e-9 < 6
 
 
@@ -72,9 +70,7 @@ def test_map_on_a_grid_is_proven_optimal_and_no_worse_than_mplp(inference):
         each.values = np.log(each.values)
     theirs = Mplp(logs).map_query()
     assert result.optimal
-    assert (
-        result.log_score >= sum(f.values[tuple(theirs[v] for v in f.variables)] for f in logs.factors) - 1e-9
-    )
+    assert result.log_score >= sum(f.values[tuple(theirs[v] for v in f.variables)] for f in logs.factors) - 1e-9
 
 
 def test_the_zero_weight_dual_bounds_a_grid_too_wide_to_eliminate():

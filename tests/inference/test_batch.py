@@ -18,16 +18,13 @@ ROWS = [{0: 1, 5: 0}, {}, {3: 1}, {5: 0, 0: 1}, {0: 0, 5: 0}, {9: 1}]
 def test_a_dataframe_with_empty_cells_scores_each_row(inference):
     model = random_bayesian(1)
     data = pd.DataFrame(
-        {"v6": ["s0", None, "s1", ""], "v2": pd.array(["s1", "s0", pd.NA, pd.NA], dtype="string")},
-        index=list("wxyz"),
+        {"v6": ["s0", None, "s1", ""], "v2": pd.array(["s1", "s0", pd.NA, pd.NA], dtype="string")}, index=list("wxyz")
     )
     scores = inference(model).score_evidence(data, lower_bounds=True)
     rows = [{"v6": "s0", "v2": "s1"}, {"v2": "s0"}, {"v6": "s1"}, {}]
     assert list(scores.index) == list("wxyz") and scores["exact"].all()
     for column in ("lower_bound", "upper_bound"):
-        np.testing.assert_allclose(
-            scores[column], [Enumeration(model, row).log_z for row in rows], atol=1e-12
-        )
+        np.testing.assert_allclose(scores[column], [Enumeration(model, row).log_z for row in rows], atol=1e-12)
 
 
 def test_integer_states_survive_a_column_that_nan_made_float(loose):
@@ -60,10 +57,7 @@ def test_a_bad_row_is_named_and_an_empty_batch_is_empty(inference):
 def test_one_process_two_processes_and_dask_give_the_same_numbers():
     from distributed import Client, LocalCluster
 
-    infers = [
-        ConditionalCoveringInference(MODEL, max_region_states=4),
-        FractionalCoveringInference(MODEL, "factors"),
-    ]
+    infers = [ConditionalCoveringInference(MODEL, max_region_states=4), FractionalCoveringInference(MODEL, "factors")]
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
@@ -71,9 +65,7 @@ def test_one_process_two_processes_and_dask_give_the_same_numbers():
     ):
         for infer in infers:
             serial = infer.score_evidence(ROWS, max_iter=2)
-            pd.testing.assert_frame_equal(
-                infer.score_evidence(ROWS, max_iter=2, n_jobs=2), serial, check_exact=True
-            )
+            pd.testing.assert_frame_equal(infer.score_evidence(ROWS, max_iter=2, n_jobs=2), serial, check_exact=True)
             with joblib.parallel_config(backend="dask"):
                 on_dask = infer.score_evidence(ROWS, max_iter=2, n_jobs=-1)
             pd.testing.assert_frame_equal(on_dask, serial, check_exact=True)
@@ -100,9 +92,7 @@ def test_a_copy_keeps_the_work_and_goes_on(loose, duplicate):
 def test_a_pickle_in_format_1_from_other_code_is_rebuilt(location, arguments):
     kind = pickle.loads(b"cpgmpy_fcover._inference." + location + b"\n.")
     loaded = kind.__new__(kind)
-    loaded.__setstate__(
-        {"format": 1, "model": MODEL, "arguments": arguments, "code": "other", "work": b"unreadable"}
-    )
+    loaded.__setstate__({"format": 1, "model": MODEL, "arguments": arguments, "code": "other", "work": b"unreadable"})
     assert loaded.log_partition_upper_bound() == kind(MODEL, **arguments).log_partition_upper_bound()
 
 

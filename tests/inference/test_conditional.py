@@ -31,10 +31,7 @@ def test_marginals_equal_variable_elimination(name):
     evidence = {leaf: sample[leaf] for leaf in leaves}
     infer, exact = ConditionalCoveringInference(model), VariableElimination(model)
     for variable in sorted(set(model) - set(leaves))[:: len(model) // 8]:
-        ours, theirs = (
-            infer.query([variable], evidence),
-            exact.query([variable], evidence, show_progress=False),
-        )
+        ours, theirs = (infer.query([variable], evidence), exact.query([variable], evidence, show_progress=False))
         assert ours.state_names == {variable: theirs.state_names[variable]}
         np.testing.assert_allclose(ours.values, theirs.values, atol=1e-6)
 
@@ -82,9 +79,7 @@ def test_a_budget_that_fits_the_tree_is_exact_and_says_so():
 def test_a_given_order_is_kept():
     model = spin_glass(4)
     orders = (range(16), [5, 10, 6, 9, 0, 1, 2, 3, 4, 7, 8, 11, 12, 13, 14, 15])
-    by_rows, inside_out = (
-        ConditionalCoveringInference(model, 32, elimination_order=o).tighten() for o in orders
-    )
+    by_rows, inside_out = (ConditionalCoveringInference(model, 32, elimination_order=o).tighten() for o in orders)
     assert by_rows.exact and not inside_out.exact and inside_out.converged
 
 

@@ -17,9 +17,7 @@ def test_the_bound_of_a_cover_equals_the_conic_optimum(seed, topology):
     model, regions = irregular(seed)
     infer = FractionalCoveringInference(model, regions, topology=topology)
     cover = infer.covering_numbers
-    assert infer.log_partition_upper_bound() == pytest.approx(
-        conic_bound(model, list(cover), cover), abs=1e-4
-    )
+    assert infer.log_partition_upper_bound() == pytest.approx(conic_bound(model, list(cover), cover), abs=1e-4)
 
 
 @pytest.mark.parametrize("solver", ["barrier", "highs"])
@@ -46,12 +44,8 @@ def test_the_cover_of_one_ninth_on_a_grid():
 
 def test_tightening_leaves_a_cover_with_zeros_behind():
     model = spin_glass(3)
-    infer = FractionalCoveringInference(
-        model, squares(3), covering_numbers={frozenset([v]): 1 for v in model}
-    )
-    assert infer.tighten().upper_bound == pytest.approx(
-        conic_bound(model, list(infer.region_graph)), abs=0.02
-    )
+    infer = FractionalCoveringInference(model, squares(3), covering_numbers={frozenset([v]): 1 for v in model})
+    assert infer.tighten().upper_bound == pytest.approx(conic_bound(model, list(infer.region_graph)), abs=0.02)
 
 
 def test_a_list_of_regions_means_those_the_scopes_and_the_singletons():
@@ -70,8 +64,7 @@ def test_a_component_that_fits_is_one_region_and_exact():
 
 
 @pytest.mark.parametrize(
-    "graph",
-    [nx.random_regular_graph(3, 40, seed=0), nx.barabasi_albert_graph(40, 2, seed=0), nx.cycle_graph(40)],
+    "graph", [nx.random_regular_graph(3, 40, seed=0), nx.barabasi_albert_graph(40, 2, seed=0), nx.cycle_graph(40)]
 )
 def test_automatic_regions_help_on_irregular_graphs(graph):
     model = pairwise(graph.edges)

@@ -21,9 +21,7 @@ def factor_tree(seed):
 def assert_exact(model, evidence, preset="bethe"):
     truth, infer = Enumeration(model, evidence), FractionalCoveringInference(model, covering_numbers=preset)
     assert infer.log_partition_estimate(evidence) == pytest.approx(truth.log_z, abs=1e-7)
-    for name, marginal in infer.query(
-        [v for v in truth.names if v not in evidence], evidence, joint=False
-    ).items():
+    for name, marginal in infer.query([v for v in truth.names if v not in evidence], evidence, joint=False).items():
         np.testing.assert_allclose(marginal.values, truth.joint([name]), atol=1e-7)
     return infer, truth
 

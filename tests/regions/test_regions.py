@@ -18,9 +18,7 @@ def test_both_topologies_match_networkx(seed):
     rng = np.random.default_rng(seed)
     regions = Regions(8, blocks_of(rng.permutation(8)[: rng.integers(1, 7)].tolist() for _ in range(40)))
     sets = list(map(set, regions))
-    inclusion = nx.DiGraph(
-        (p, c) for p, c in itertools.permutations(range(len(sets)), 2) if sets[c] < sets[p]
-    )
+    inclusion = nx.DiGraph((p, c) for p, c in itertools.permutations(range(len(sets)), 2) if sets[c] < sets[p])
     expected = {
         "hasse": set(nx.transitive_reduction(inclusion).edges),
         "bipartite": {(p, c) for p, c in inclusion.edges if not inclusion.in_degree(p)},
@@ -34,9 +32,7 @@ def test_both_topologies_match_networkx(seed):
 def test_short_cycles_match_networkx(seed):
     graph = nx.gnm_random_graph(20, 45, seed=seed)
     found = {
-        frozenset(row)
-        for rows in short_cycles(adjacency_of(20, [np.array(graph.edges)]))
-        for row in rows.tolist()
+        frozenset(row) for rows in short_cycles(adjacency_of(20, [np.array(graph.edges)])) for row in rows.tolist()
     }
     assert found == set(map(frozenset, nx.chordless_cycles(graph, length_bound=4)))
 

@@ -9,14 +9,7 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover._uai import UAIFormatError, read_uai, read_uai_evidence_sets
-from tests.uai.reference import (
-    BAYES,
-    MARKOV,
-    joint_of_model,
-    joint_of_text,
-    plain_evidence_readings,
-    plain_model,
-)
+from tests.uai.reference import BAYES, MARKOV, joint_of_model, joint_of_text, plain_evidence_readings, plain_model
 
 WORDS = [b"", b"0", b"1", b"2", b"3", b"1 1", b"-1", b"0.5", b"1e-400", b"1e400", b"nan", b"1_0", b"0,5"]
 

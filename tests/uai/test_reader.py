@@ -140,9 +140,7 @@ def test_every_spelling_of_a_number(save):
     ids=lambda value: ascii(value[:12]),
 )
 def test_bad_entries_are_named(save, word, cause):
-    with pytest.raises(
-        UAIFormatError, match=f"line 7: expected entry 2 of 2 in the table of factor 0.*{cause}"
-    ):
+    with pytest.raises(UAIFormatError, match=f"line 7: expected entry 2 of 2 in the table of factor 0.*{cause}"):
         read_uai(save(one_table("1", word)))
 
 
@@ -165,9 +163,7 @@ def test_bad_entries_are_named(save, word, cause):
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else None,
 )
-def test_errors_give_the_file_the_line_and_what_was_expected(
-    save, monkeypatch, text, line, message, line_end
-):
+def test_errors_give_the_file_the_line_and_what_was_expected(save, monkeypatch, text, line, message, line_end):
     monkeypatch.setattr(tokens, "_CHUNK_BYTES", 7)
     path = save(text.replace("\n", line_end))
     with pytest.raises(UAIFormatError, match=message) as caught:

@@ -87,10 +87,7 @@ def test_bayesian_tables_have_the_child_last_and_fastest(path):
 
 @pytest.mark.parametrize("kind", ["factor graph", "junction tree"])
 def test_other_model_types(path, kind):
-    left, right = (
-        DiscreteFactor(["a", "b"], [2, 2], [1, 2, 3, 4]),
-        DiscreteFactor(["b", "c"], [2, 3], range(6)),
-    )
+    left, right = (DiscreteFactor(["a", "b"], [2, 2], [1, 2, 3, 4]), DiscreteFactor(["b", "c"], [2, 3], range(6)))
     if kind == "factor graph":
         model = models.FactorGraph()
         model.add_edges_from([("a", left), ("b", left), ("b", right), ("c", right)])

@@ -1,0 +1,42 @@
+"""Run one suite of benchmarks, and write its tables and plots to a folder."""
+
+import argparse
+import importlib
+import warnings
+from pathlib import Path
+
+SUITES = {
+    "peers": "bounds on a folder of UAI models, beside pyGMs",
+    "paper": "the paper's Figures 3 to 5; with a folder of spin glasses, also their reference values",
+    "speed": "sweeps, passes, scale, threads and batches; with a folder, also sweeps on its models",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suite", choices=SUITES, help="; ".join(f"{name}: {what}" for name, what in SUITES.items()))
+    parser.add_argument("folder", nargs="?", type=Path, help="NAME.uai files, and optionally reference.csv")
+    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), help="default: %(default)s")
+    parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for each model in 'peers'")
+    parser.add_argument("--only", nargs="+", metavar="PART", help="run just these parts of the suite")
+    arguments = parser.parse_args()
+    if arguments.folder is None and arguments.suite == "peers":
+        parser.error("peers needs a folder of UAI models")
+    if arguments.folder is not None and not any(arguments.folder.glob("*.uai")):
+        parser.error(f"{arguments.folder} holds no .uai file")
+
+    warnings.filterwarnings("ignore", category=FutureWarning)
+    from pgmpy import config
+
+    from .report import Report
+
+    config.set_show_progress(False)
+    parts = importlib.import_module(f".{arguments.suite}", __package__).PARTS
+    for name in set(arguments.only or ()) - parts.keys():
+        parser.error(f"{arguments.suite} has no part {name!r}; it has {', '.join(parts)}")
+    for name in arguments.only or parts:
+        parts[name](arguments, Report(arguments.output, f"{arguments.suite}-{name}"))
+
+
+if __name__ == "__main__":
+    main()

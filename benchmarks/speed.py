@@ -1,0 +1,188 @@
+"""Speed and memory, each as a ratio within one run."""
+
+import functools
+from argparse import Namespace
+from statistics import geometric_mean
+
+import networkx as nx
+import numpy as np
+from pgmpy.factors.discrete import DiscreteFactor
+from threadpoolctl import threadpool_limits
+
+from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
+from pgmpy_fcover._backend.bucket_descent import BucketDescent
+from pgmpy_fcover._backend.budget import Budget
+from pgmpy_fcover._regions.bucket_sizing import plan_buckets
+from pgmpy_fcover._regions.minibuckets import Recipe
+from tests.backend.reference import ReferenceSolver
+from tests.models import pairwise, problem_of
+
+from .instances import instances_in, solver_of, squares, with_one_ninth
+from .measuring import in_fresh_process, median_seconds, timed, with_peak_memory
+from .peers import compare_passes
+from .pygms_peer import Peer
+from .report import Report, fixed
+
+CLASSES = {"Paper's": FractionalCoveringInference, "Conditional": ConditionalCoveringInference}
+
+
+def _sweep_seconds(infer: FractionalCoveringInference, evidence: dict | None = None) -> tuple[float, float, float, int]:
+    """Time a sweep, the reference's sweep, and ``np.exp`` over the entries that a sweep visits."""
+    best = solver_of(infer, evidence).best
+    dual, state, visited = best.dual, best.state.copy(), best.dual.wiring.visited
+    entries = -np.random.default_rng(0).random(visited)
+    ours, exp = median_seconds(
+        lambda: [dual.sweep(state) for _ in range(8)], lambda: [np.exp(entries).size for _ in range(8)], repeats=25
+    )
+    ours, exp = ours / 8, exp / 8
+    return ours, median_seconds(ReferenceSolver(dual.wiring, dual.cover).sweep, repeats=3)[0], exp, visited
+
+
+def sweeps(arguments: Namespace, report: Report) -> None:
+    model, rows, ratios = spin_glass(100), [], []
+    tightened = FractionalCoveringInference(model, squares(100))
+    tightened.tighten(max_iter=30)
+    cases = [("100x100, cover of 1/9", with_one_ninth(model, 100), None), ("100x100, tightened", tightened, None)]
+    cases += [
+        (each.name, FractionalCoveringInference(each.model), each.evidence) for each in instances_in(arguments.folder)
+    ]
+    for name, infer, evidence in cases:
+        ours, reference, exp, visited = _sweep_seconds(infer, evidence)
+        ratios.append(reference / ours)
+        rows.append(
+            {
+                "Model": name,
+                "Entries": f"{visited:,}",
+                "Sweep (ms)": fixed(1e3 * ours, 2),
+                "Sweep / exp": fixed(ours / exp, 1),
+                "Reference / sweep": round(ratios[-1]),
+            }
+        )
+    report.table(rows)
+    if ratios[2:]:
+        report.say(f"Reference / sweep on the folder's models, in geometric mean: {geometric_mean(ratios[2:]):.0f}.")
+
+
+def first_bound(_: Namespace, report: Report) -> None:
+    model, regions = spin_glass(100), squares(100)
+    raw = [(f.variables, f.cardinality.tolist(), f.values.ravel().tolist()) for f in model.factors]
+    factors, bound = median_seconds(
+        lambda: [DiscreteFactor(*arguments) for arguments in raw],
+        lambda: FractionalCoveringInference(model, regions).log_partition_upper_bound(),
+        repeats=7,
+    )
+    report.say(
+        f"100x100: constructor plus bound takes {bound:.2f} s, {bound / factors:.2f} times "
+        f"pgmpy's {factors:.2f} s for the factors."
+    )
+    infer = with_one_ninth(model, 100)
+    result = infer.tighten(time_limit=60)
+    goal = result.upper_bound + 0.05 * (result.initial_upper_bound - result.upper_bound)
+    seconds = next(progress.seconds for progress in result.history if progress.upper_bound <= goal)
+    report.say(
+        f"From the cover of 1/9 ({result.initial_upper_bound:.1f}), 95% of the way to the bound after 60 s "
+        f"({result.upper_bound:.1f}) takes {seconds:.2f} s, {seconds / bound:.1f} times constructor plus bound."
+    )
+
+
+def grid_pass(_: Namespace, report: Report) -> None:
+    model, row = spin_glass(100), {"Model": "100x100, 16 states"}
+    infer = ConditionalCoveringInference(model, max_region_states=16)
+    infer.log_partition_upper_bound()
+    compare_passes(solver_of(infer)._ladder.best, Peer(model, {}), 16, row)
+    report.table([row])
+
+
+def _bound_of_grid(name: str, side: int) -> tuple[float, float, float, float]:
+    model = spin_glass(side)
+    return with_peak_memory(lambda: CLASSES[name](model).log_partition_upper_bound())
+
+
+def _scale(sides: list[int], report: Report) -> None:
+    rows = []
+    for name in CLASSES:
+        runs = [in_fresh_process(_bound_of_grid, name, side) for side in sides]
+        _, first_seconds, first_before, first_peak = runs[0]
+        for side, (bound, seconds, before, peak) in zip(sides, runs, strict=True):
+            rows.append(
+                {
+                    "Class": name,
+                    "Grid": f"{side}x{side}",
+                    "Bound per spin": fixed(bound / side**2, 4),
+                    "Seconds": f"{seconds:.2f} (x{seconds / first_seconds:.1f})",
+                    "MiB added": f"{peak - before:.0f} (x{(peak - before) / (first_peak - first_before):.1f})",
+                    "MiB with the model": round(peak),
+                }
+            )
+    report.table(rows)
+
+
+def shapes(_: Namespace, report: Report) -> None:
+    """A hub and a dense graph, each beside a quarter of itself."""
+    families = {
+        "Star": lambda scale: nx.star_graph(2500 * scale**2),
+        "Dense": lambda scale: nx.gnm_random_graph(250 * scale, 15_625 * scale**2, seed=0),
+    }
+    rows = []
+    for family, graph in families.items():
+        models = [pairwise(graph(scale).edges) for scale in (1, 2)]
+        for name, kind in CLASSES.items():
+            small, large = (timed(lambda m=model, k=kind: k(m).log_partition_upper_bound())[1] for model in models)
+            size = f"{len(models[1]):,} variables, {len(models[1].factors):,} factors"
+            rows.append(
+                {
+                    "Model": f"{family}: {size}",
+                    "Class": name,
+                    "Seconds": fixed(large, 2),
+                    "Over a quarter of it": fixed(large / small, 1),
+                }
+            )
+    report.table(rows)
+
+
+def threads(_: Namespace, report: Report) -> None:
+    problem = problem_of(pairwise(nx.complete_bipartite_graph(30, 30).edges))
+    plan = plan_buckets(problem, Recipe(list(range(60))), 2**21, 2**32, Budget())
+    run = BucketDescent(problem, plan.tree, plan.price)
+    exact = ConditionalCoveringInference(pairwise(nx.complete_graph(28).edges))
+    assert exact.tighten(time_limit=30).exact
+    everything = np.ones(56, dtype=bool)
+    works = {
+        "A pass over regions of 2^21 states": lambda: run.advance(Budget()),
+        "Exact elimination of a clique of 28": lambda: solver_of(exact).exact_log_mass(everything, Budget()),
+    }
+
+    def limited(count: int, work: object) -> None:
+        with threadpool_limits(count):
+            work()
+
+    rows = []
+    for name, work in works.items():
+        one, two = median_seconds(*(functools.partial(limited, count, work) for count in (1, 2)), repeats=5)
+        rows.append(
+            {"Work": name, "One thread (s)": fixed(one, 2), "Two (s)": fixed(two, 2), "Ratio": fixed(one / two, 2)}
+        )
+    report.table(rows)
+
+
+def batch(_: Namespace, report: Report) -> None:
+    infer, rng = ConditionalCoveringInference(spin_glass(18)), np.random.default_rng(0)
+    rows = [{int(v): int(rng.integers(2)) for v in rng.permutation(324)[:10]} for _ in range(600)]
+    (alone, one), (shared, two) = (timed(lambda n=n: infer.score_evidence(rows, n_jobs=n)) for n in (1, 2))
+    assert alone.equals(shared)
+    report.say(
+        f"{len(rows)} evidence sets take {one:.1f} s alone and {two:.1f} s in two processes: "
+        f"{one / two:.2f} times faster."
+    )
+
+
+PARTS = {
+    "sweeps": sweeps,
+    "first-bound": first_bound,
+    "grid-pass": grid_pass,
+    "scale": lambda _, report: _scale([100, 300], report),
+    "million": lambda _, report: _scale([100, 1000], report),
+    "shapes": shapes,
+    "threads": threads,
+    "batch": batch,
+}
