@@ -22,7 +22,7 @@ FILE_SIZE = Limit("file size", 2**30, "bytes")
 JOINT_QUERY_SIZE = Limit("a joint query's size", 2**24, "entries")
 REGION_COUNT = Limit("the number of regions", 10_000_000, "regions")
 SWEEP_SIZE = Limit("the size of a region graph", 2**29, "table entries in a sweep")
-# NumPy arrays have at most 64 axes.
-SCOPE_SIZE = Limit("a scope's size", 64, "variables")
+# NumPy arrays have at most 64 axes, and batches need a few.
+SCOPE_SIZE = Limit("a scope's size", 60, "variables")
 # These states cost pgmpy a hundred bytes each, and the file nothing.
 UNUSED_STATES = Limit("the states of variables in no factor", 2**20, "states")

@@ -16,7 +16,7 @@ from .._backend.allocation import collector_paused
 from .._backend.arrays import FloatArray, IntArray, Scope
 from .._backend.kernels import log_of
 from .._backend.problem import FactorGroup, group_factors
-from .._limits import TABLE_SIZE
+from .._limits import SCOPE_SIZE, TABLE_SIZE
 from .._solvers.network import Network
 
 # In pgmpy 1.1 the old name still imports, but raises when it is built.
@@ -113,7 +113,8 @@ def aligned_values(factor: Any, indexed: IndexedModel) -> FloatArray:
     values = factor.values
     if type(values) is not np.ndarray:
         values = compat_fns.to_numpy(values)
-    if values.size > TABLE_SIZE.maximum:
+    if values.size > TABLE_SIZE.maximum or values.ndim > SCOPE_SIZE.maximum:
+        SCOPE_SIZE.check(values.ndim, f"The factor over {listed(factor.variables)}")
         TABLE_SIZE.check(values.size, f"The factor over {listed(factor.variables)}")
     if values.dtype != np.float64:
         if np.iscomplexobj(values):

@@ -28,7 +28,8 @@ class BucketDescent:
         self.latest: Setting | None = None
         self._earlier_shifts: FloatArray | None = None
         self._entropies: FloatArray = np.zeros(len(tree.scopes))
-        self._gradient, self._rates = self._entropies, np.full(len(tree.scopes), _FIRST_RATE)
+        self._gradient: FloatArray = self._entropies
+        self._rates: FloatArray = np.full(len(tree.scopes), _FIRST_RATE)
         self._passes: Passes | None = None
         self._last_bound, self._step, self._streak = math.inf, 1.0, 0
 

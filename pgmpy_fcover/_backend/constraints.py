@@ -4,7 +4,8 @@ Propagation is sequential by nature, so it works on Python integers as bit sets:
 a variable, and one for each entry of a table.
 """
 
-from collections import defaultdict, deque
+import heapq
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -95,10 +96,12 @@ class Constraints:
 
     def propagate(self, domains: Domains, pending: Iterable[int], trail: Trail) -> int | None:
         """Narrow ``domains`` to a fixed point, noting old values on ``trail``; return a constraint that fails."""
-        queue = deque(pending)
-        queued = set(queue)
+        # The queue runs up and down the constraints like a lift, so news crosses a chain in one trip either way.
+        queue = sorted((0, constraint) for constraint in pending)
+        queued = {constraint for _, constraint in queue}
         while queue:
-            current = queue.popleft()
+            trip, place = heapq.heappop(queue)
+            current = abs(place)
             scope, live, axes = self.constraints[current]
             for variable, (first, stride, every) in zip(scope, axes, strict=True):
                 for state in states_in(every ^ domains[variable]):
@@ -113,8 +116,10 @@ class Constraints:
                 if after != before:
                     trail.append((variable, before))
                     domains[variable] = after
-                    fresh = [other for other in self.touching[variable] if other not in queued]
-                    queue.extend(fresh)
-                    queued.update(fresh)
+                    for other in self.touching[variable]:
+                        if other not in queued:
+                            queued.add(other)
+                            when = trip + ((other < current) != trip % 2)
+                            heapq.heappush(queue, (when, -other if when % 2 else other))
             queued.discard(current)
         return None

@@ -11,6 +11,7 @@ from .dual import Dual
 _RELAXATION = 1.25
 _MOST_MOMENTUM = 0.98
 _SWEEPS_BETWEEN_CHECKS = 3
+_SWEEPS_TO_STALL = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,15 @@ def descend(
     wiring = dual.wiring
     best, value = state.copy(), dual.value(state)
     spare = best.copy()
-    streak, next_check = 1, 0
+    streak, next_check, milestone = 1, 0, np.inf
     for sweep in range(sweeps):
         if budget.expired:
             break
+        if sweep % _SWEEPS_TO_STALL == 0:
+            # With weights near 0 the beliefs may never agree, though the dual has long stopped falling.
+            if milestone - value < gap * disagreement * 100:
+                break
+            milestone = value
         trial = _extrapolate(best, spare, min((streak - 1) / (streak + 2), _MOST_MOMENTUM), wiring.impossible)
         dual.sweep(trial, _RELAXATION if streak else 1.0)
         budget.charge(1.5 * wiring.sweep_seconds)

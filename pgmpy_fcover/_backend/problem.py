@@ -121,5 +121,6 @@ def _merged(pieces: list[FactorGroup]) -> FactorGroup:
     first, labels = label_rows(scopes)
     merged = np.ascontiguousarray(tables[first])
     repeats = np.flatnonzero(first[labels] != np.arange(len(labels)))
-    np.add.at(merged, labels[repeats], tables[repeats])
+    # Flat rows, because add.at crashes on more than 32 axes.
+    np.add.at(merged.reshape(len(merged), -1), labels[repeats], tables.reshape(len(tables), -1)[repeats])
     return FactorGroup(scopes[first], merged)

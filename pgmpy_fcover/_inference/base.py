@@ -268,7 +268,7 @@ class CoveringInference(Inference, ABC):
         if joint:
             answer = self._factor(wanted, joint_belief(session, wanted))
         else:
-            beliefs, states_of = session.marginals(), session.source.states_of
+            beliefs, states_of = self._memory.marginals(given, session), session.source.states_of
             answer = {indexed.variables[v]: self._factor([v], beliefs[states_of(v)]) for v in wanted}
         self._warn_unless_converged(session)
         return answer

@@ -135,7 +135,9 @@ class ConditionalSolver(Solver):
         uniform = 1 / self.problem.cards[self.problem.state_owner]
         try:
             if self._solved is not None and self._marginals is None:
-                plan = self._replanned(self._solved[0].tree, marginals=True)
+                plan = self._replanned(self._solved[0].tree, budget.remaining, marginals=True)
+                if plan is None and budget.remaining == math.inf:
+                    _warn_of_approximate_marginals()
                 self._marginals = None if plan is None else Elimination(self.problem, plan, budget).marginals()
             if self._marginals is None and self.problem.groups and self._ladder.best is None:
                 self._search.open(budget)
@@ -150,10 +152,20 @@ class ConditionalSolver(Solver):
         run = self._ladder.best
         return uniform if run is None or run.beliefs is None else run.beliefs
 
+    def exact_joint(self, variables: Sequence[int], budget: Budget) -> FloatArray | None:
+        if self._solved is None:
+            return None
+        plan = self._replanned(keeping(self._solved[0].tree, variables), budget.remaining)
+        if plan is None:
+            return None
+        logs = Elimination(self.problem, plan, budget).log_joint(variables)
+        return np.exp(logs - logs.max())
+
     def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
-        if self._solved is not None and (plan := self._replanned(keeping(self._solved[0].tree, variables))):
-            logs = Elimination(self.problem, plan, Budget()).log_joint(variables)
-            return np.exp(logs - logs.max())
+        if self._solved is not None:
+            if (joint := self.exact_joint(variables, Budget())) is not None:
+                return joint
+            _warn_of_approximate_marginals()
         run = self._ladder.best
         if run is None or run.best is None:
             return None
@@ -216,14 +228,15 @@ class ConditionalSolver(Solver):
             self._ladder.release()
             self._solved = plan, float(Elimination(self.problem, plan, budget).log_joint())
 
-    def _replanned(self, tree: ContractionTree, *, marginals: bool = False) -> ExactPlan | None:
+    def _replanned(self, tree: ContractionTree, seconds: float, *, marginals: bool = False) -> ExactPlan | None:
         assert self._solved is not None
-        patience = 30 + 20 * self._solved[0].seconds
-        plan = plan_exact(tree, self.problem.cards.tolist(), self._method.max_bytes, patience, marginals=marginals)
-        if plan is None:
-            warnings.warn(
-                "ln Z is exact, but these marginals are approximate: exact ones would take too long within "
-                "max_memory. Raise it, or query fewer variables jointly.",
-                stacklevel=2,
-            )
-        return plan
+        patience = min(30 + 20 * self._solved[0].seconds, seconds + 4 * self._solved[0].seconds)
+        return plan_exact(tree, self.problem.cards.tolist(), self._method.max_bytes, patience, marginals=marginals)
+
+
+def _warn_of_approximate_marginals() -> None:
+    warnings.warn(
+        "ln Z is exact, but these marginals are approximate: exact ones would take too long within max_memory. "
+        "Raise it, or query fewer variables jointly.",
+        stacklevel=2,
+    )

@@ -93,7 +93,7 @@ class FractionalSolver(Solver):
 
     @property
     def exact(self) -> bool:
-        return not self._wiring.feasible or not self._wiring.visited
+        return not self._wiring.feasible or not self._wiring.visited or not self.problem.groups
 
     @property
     def optimality_gap(self) -> float:

@@ -13,7 +13,7 @@ from .session import Session
 
 # Solving again is repeated at most this often, and on large models until this much estimated work is done.
 _MOST_SOLVES = 64
-_CLAMPING_WORK = 8.0
+_CLAMPING_WORK = 4.0
 
 
 def joint_belief(session: Session, variables: Sequence[int]) -> FloatArray:
@@ -53,7 +53,7 @@ def _connected_joint(session: Session, variables: list[int], solves: int, budget
         local = session.solver.local_joint(variables) if len(variables) > 1 else None
         if local is not None:
             return restriction.widen_joint(variables, local / local.sum())
-        beliefs = restriction.widen_beliefs(session.solver.beliefs(budget))
+        beliefs = restriction.widen_beliefs(session.solver.beliefs(Budget()))
     # The chain rule: hold the variable with the fewest states in each of them, and solve again.
     first = min(variables, key=restriction.problem.cards.__getitem__)
     rest, own = [variable for variable in variables if variable != first], beliefs[source.states_of(first)]

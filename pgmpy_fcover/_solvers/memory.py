@@ -5,6 +5,9 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
+from .._backend.arrays import FloatArray
 from .._backend.budget import Budget
 from .intervals import IntervalSearch
 from .network import Evidence, Network
@@ -45,6 +48,14 @@ class Memory:
             if whole.exact:
                 return whole
         return self.session(evidence, variables)
+
+    def marginals(self, evidence: Evidence, session: Session) -> FloatArray:
+        """Return a session's marginals. The evidence's ancestors take theirs from where `tighten` worked."""
+        beliefs, barren = session.marginals(), self.network.barren(evidence.variables)
+        own = self._by_evidence.get(evidence, OrderedDict()).get(barren)
+        if session.exact or own is None or own is session:
+            return beliefs
+        return np.where(np.isin(session.source.state_owner, barren), beliefs, own.marginals())
 
     def interval(self, evidence: Evidence, event: tuple[tuple[int, int], ...]) -> IntervalSearch:
         whole = self.session(evidence, [variable for variable, _ in event])

@@ -49,14 +49,16 @@ def _marginal_maximum(session: Session, variables: list[int], budget: Budget) ->
     with session.working():
         solver.settle(Budget(seconds=budget.seconds_to_deadline / 2))
     session.require_possible()
-    beliefs = solver.beliefs(budget)
-    assignment, upper_bound = problem.likeliest(beliefs), session.upper_bound
+    upper_bound = session.upper_bound
     if session.exact and math.prod(problem.cards[variables].tolist()) <= _LARGEST_ENUMERATED:
-        joint = solver.local_joint(variables) if variables else np.ones(())
-        if joint is not None:
-            assignment[variables] = np.unravel_index(joint.argmax(), joint.shape)
-            score = upper_bound + math.log(joint.max() / joint.sum())
-            return assignment, score, score
+        with session.working():
+            if (joint := solver.exact_joint(variables, budget.halved()) if variables else np.ones(())) is not None:
+                assignment = np.zeros_like(problem.cards)
+                assignment[variables] = np.unravel_index(joint.argmax(), joint.shape)
+                score = upper_bound + math.log(joint.max() / joint.sum())
+                return assignment, score, score
+    beliefs = solver.beliefs(budget.halved())
+    assignment = problem.likeliest(beliefs)
     candidates = [assignment]
     with session.working():
         relaxation = relax_marginal_maximum(session.local, variables, budget.part(budget.remaining / 2))

@@ -64,6 +64,10 @@ class Solver(ABC):
         """The method's value for ln Z, also where that is no bound."""
         return self.upper_bound
 
+    def exact_joint(self, variables: Sequence[int], budget: Budget) -> FloatArray | None:
+        """Return the true joint of ``variables``, up to a factor, if the solver is exact and has it in time."""
+        return self.local_joint(variables) if self.exact else None
+
     def exact_log_mass(self, allowed: BoolArray, budget: Budget) -> float | None:
         """Return the log of the sum over ``allowed`` states, if work already done makes that cheap."""
         return None

@@ -283,3 +283,27 @@ def test_limits_on_regions():
         FractionalCoveringInference(spin_glass(2), [(0, 1)] * (_limits.REGION_COUNT.maximum + 1))
     with pytest.raises(ValueError, match="limit on the size of a region graph"):
         FractionalCoveringInference(spin_glass(6), [range(26)]).log_partition_upper_bound()
+
+
+def test_the_widest_scope_works_and_a_wider_one_is_refused(inference, loose):
+    def model(width):
+        wide = np.array([1.0, 2, 3, 4]).reshape(2, *[1] * (width - 2), 2)
+        return markov(factor(range(width), wide), factor(range(width), wide), factor([0, "x"], [1, 0, 1, 1]))
+
+    widest = model(_limits.SCOPE_SIZE.maximum)
+    assert inference(widest).log_partition_upper_bound() == pytest.approx(math.log(55))
+    assert loose(widest).tighten({"x": 1}).upper_bound == pytest.approx(math.log(25), abs=0.01)
+    with pytest.raises(ValueError, match="limit on a scope's size"):
+        inference(model(_limits.SCOPE_SIZE.maximum + 1))
+
+
+def test_a_bayesian_network_without_evidence_is_exact(loose):
+    result = loose(random_bayesian(0)).tighten()
+    assert result.exact and result.upper_bound == 0
+
+
+def test_a_query_with_barren_nodes_keeps_what_tighten_did_for_the_others(loose):
+    infer, evidence = loose(random_bayesian(0, count=12)), {"v7": "s0", "v8": "s1"}
+    infer.tighten(evidence, max_iter=10)
+    together = infer.query(["v0", "v11"], evidence, joint=False)
+    np.testing.assert_allclose(together["v0"].values, infer.query(["v0"], evidence).values)

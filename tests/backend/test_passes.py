@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend import blocks, threads
@@ -51,7 +52,8 @@ def test_large_blocks_on_threads_equal_batched_ones(monkeypatch):
     batched, large = (descent(spin_glass(7), 1, 512, states) for states in (2048, 16))
     for _ in range(4):
         batched.advance(Budget())
-        large.advance(Budget())
+        with threadpool_limits(2):
+            large.advance(Budget())
     np.testing.assert_allclose(large.trajectory, batched.trajectory)
     assert batched.trajectory[-1] < batched.trajectory[0] - 0.1
 

@@ -1,5 +1,6 @@
 """Propagation, simplification and the search for a feasible assignment."""
 
+import heapq
 import itertools
 
 import numpy as np
@@ -64,3 +65,12 @@ def test_simplification_keeps_every_score_and_leaves_tied_variables_in_one_facto
     simple = simplified(problem)
     np.testing.assert_allclose(scores(simple), scores(problem))
     assert sorted(scope for scope in simple.scopes if len(scope) > 1) == [(0, 1), (0, 2), (1, 2), (1, 3), (1, 4)]
+
+
+def test_propagation_crosses_a_chain_in_a_few_trips(monkeypatch):
+    visits, heappop = [], heapq.heappop
+    monkeypatch.setattr(heapq, "heappop", lambda queue: visits.append(1) or heappop(queue))
+    rising = np.triu(np.ones((40, 40)), 1)
+    restriction = restrict_to_support(problem_of(markov(*(factor([i, i + 1], rising) for i in range(30)))))
+    assert restriction.problem.cards.tolist() == [10] * 31
+    assert len(visits) <= 3 * 30

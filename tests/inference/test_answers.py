@@ -85,3 +85,14 @@ def test_an_assignment_of_probability_zero_comes_with_a_warning(loose, monkeypat
     with pytest.warns(UserWarning, match="probability 0"):
         result = loose(model).map_estimate(time_limit=0)
     assert result.log_score == -np.inf and not result.optimal
+
+
+def test_marginal_map_claims_no_proof_from_an_approximate_joint(monkeypatch):
+    model = spin_glass(4, coupling=2)
+    infer, truth = ConditionalCoveringInference(model), Enumeration(model)
+    assert infer.tighten().exact
+    monkeypatch.setattr("pgmpy_fcover._solvers.conditional.plan_exact", lambda *_, **__: None)
+    result = infer.map_estimate([0, 1, 15])
+    assert result.optimal and result.log_score == pytest.approx(truth.log_joint([0, 1, 15]).max())
+    with pytest.warns(UserWarning, match="marginals are approximate"):
+        assert infer.query([0]).values.sum() == pytest.approx(1)

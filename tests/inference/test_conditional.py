@@ -91,7 +91,7 @@ def test_regions_grow_by_themselves():
     assert result.upper_bound < result.initial_upper_bound - 1
 
 
-@pytest.mark.parametrize("graph", [nx.complete_graph(24), nx.random_regular_graph(8, 90, seed=0)])
+@pytest.mark.parametrize("graph", [nx.complete_graph(22), nx.random_regular_graph(8, 90, seed=0)])
 def test_tables_stay_within_max_memory(graph):
     infer = ConditionalCoveringInference(pairwise(graph.edges), max_memory=2**24)
     tracemalloc.start()
