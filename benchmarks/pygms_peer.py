@@ -15,7 +15,7 @@ _TINY = 1e-30
 class Peer:
     """pyGMs drops constants and variables that are in no factor, so they are kept here and added back."""
 
-    def __init__(self, model: Any, evidence: dict[int, int]) -> None:
+    def __init__(self, model: Any, evidence: dict[int, int], order: list[int] | None = None) -> None:
         self._constant, factors, variables = 0.0, [], {}
         for factor in model.cpds if hasattr(model, "cpds") else model.factors:
             values = np.maximum(factor.values[tuple(evidence.get(v, slice(None)) for v in factor.variables)], _TINY)
@@ -28,7 +28,10 @@ class Peer:
             axes = np.argsort([variables[name].label for name in free])
             factors.append(pygms.Factor([variables[free[axis]] for axis in axes], values.transpose(axes)))
         self._model = pygms.GraphModel(factors)
-        self._order = pygms.eliminationOrder(self._model, orderMethod="minfill")[0]
+        if order is None:
+            self._order = pygms.eliminationOrder(self._model, orderMethod="minfill")[0]
+        else:
+            self._order = [variables[name].label for name in order]
 
     def buckets(self, max_states: int) -> WMB:
         return WMB(self._model, self._order, sBound=max_states, weights=1.0)
@@ -49,11 +52,11 @@ class Peer:
 
     def runs(self, time_limit: float) -> Iterator[tuple[float, float]]:
         """Yield seconds and bounds from runs over a ladder of sizes, each with the whole time to itself."""
-        for bits in (10, 14, 18, 21):
+        for bits in (10, 15, 20):
             started = perf_counter()
             buckets, passes = self.buckets(2**bits), 0
             while (
-                passes < 30 and (bound := self.one_pass(buckets), seconds := perf_counter() - started)[1] <= time_limit
+                passes < 15 and (bound := self.one_pass(buckets), seconds := perf_counter() - started)[1] <= time_limit
             ):
                 passes += 1
                 yield seconds, bound

@@ -89,7 +89,8 @@ def grid_pass(_: Namespace, report: Report) -> None:
     model, row = spin_glass(100), {"Model": "100x100, 16 states"}
     infer = ConditionalCoveringInference(model, max_region_states=16)
     infer.log_partition_upper_bound()
-    compare_passes(solver_of(infer)._ladder.best, Peer(model, {}), 16, row)
+    run = solver_of(infer)._ladder.best
+    compare_passes(run, Peer(model, {}, run.plan.recipe.order), 16, row)
     report.table([row])
 
 

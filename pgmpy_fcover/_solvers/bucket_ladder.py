@@ -88,7 +88,8 @@ class BucketLadder:
         if best is None or self._current is None:
             self.open(budget)
             return False
-        pass_seconds = remaining / (_FINAL_PASSES + 2) / self._slowdown
+        # A new run is first planned and compiled, which takes about twice as long as compiling the last one did.
+        pass_seconds = (remaining / self._slowdown - 2 * best.price.setup_seconds) / (_FINAL_PASSES + 1)
         if self._is_finished(self._current, pass_seconds, tol):
             gained = self._leader is None or best.bound < self._leader.bound - tol
             self._fruitless = 0 if gained else self._fruitless + 1
@@ -127,6 +128,11 @@ class BucketLadder:
             return False
         if run.is_challenger and leader is not None and run.bound > leader.trajectory[:passes][-1]:
             return True
+        # Where passes are cheap beside compiling, a run gets more of them before it gives way.
+        if passes < min(run.price.setup_seconds / run.price.pass_seconds, _FINAL_PASSES):
+            return False
+        if run.is_challenger and leader is not None and leader.bound < run.bound and passes < len(leader.trajectory):
+            return False
         if self._racing or (run.plan.is_time_bound and pass_seconds > 3 * run.price.pass_seconds):
             return True
         return _gain(run) <= max(tol, 0.004 * (run.trajectory[0] - run.bound))

@@ -27,7 +27,7 @@ _FIRST_EXACT_WORK = 0.4
 _SETTLING_WORK = 4.0
 _SETTLING_PASSES = 12
 # Part of the memory limit is set aside for remembered evidence sets and for the allocator's slack.
-_USABLE_MEMORY = 0.8
+_USABLE_MEMORY, _RESERVED_BYTES = 0.8, 2**24
 _RESTING_MEMORY = 1 / 32
 
 
@@ -51,7 +51,7 @@ class ConditionalMethod:
     default_iterations: int | None = None
 
     def __post_init__(self) -> None:
-        self.max_bytes = _USABLE_MEMORY * self.max_memory
+        self.max_bytes = max(_USABLE_MEMORY * self.max_memory - _RESERVED_BYTES, self.max_memory / 2)
         self.seeks_exact = self.max_region_states == math.inf and self.order is None
 
     def solver_for(self, problem: Problem) -> "ConditionalSolver":
