@@ -3,6 +3,7 @@
 import copy
 import math
 from argparse import Namespace
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +14,7 @@ from pgmpy_fcover._backend.budget import Budget
 from pgmpy_fcover._backend.direction import BarrierSolver, solve_with_highs
 
 from .instances import instances_in, solver_of, squares, with_one_ninth
-from .measuring import timed
+from .measuring import median_seconds, timed
 from .report import Report, fixed
 from .trw import best_trw
 
@@ -30,24 +31,25 @@ def _plot(report: Report, x: list, lines: dict[str, list], **labels: str) -> Non
     report.save(figure)
 
 
-def _plain_sweeps(solver: object) -> tuple[int, float]:
-    """Count and time Figure 1's own sweeps, without momentum, up to a primal-dual gap of 1e-4."""
-    dual, state, times = solver.best.dual, solver.best.state.copy(), []
+def _plain_sweeps(solver: object) -> tuple[int, Callable[[], None]]:
+    """Count Figure 1's own sweeps, without momentum, up to a primal-dual gap of 1e-4; return one to time."""
+    dual, state, count = solver.best.dual, solver.best.state.copy(), 0
     while True:
-        times.append(timed(lambda: dual.sweep(state))[1])
-        beliefs = dual.beliefs(state)
+        dual.sweep(state)
+        beliefs, count = dual.beliefs(state), count + 1
         if abs(dual.value(state) - dual.primal(beliefs)) <= 1e-4 and dual.disagreement(beliefs) <= 2e-4:
-            return len(times), len(times) * float(np.median(times))
+            return count, lambda: dual.sweep(state)
 
 
 def figure_3(_: Namespace, report: Report) -> None:
     sides, rows, seconds = [5, 10, 20, 40, 60, 80, 100], [], {name: [] for name in TOPOLOGIES.values()}
     for side in sides:
         model, row = spin_glass(side), {"Grid": f"{side}x{side}"}
-        for topology, name in TOPOLOGIES.items():
-            sweeps, total = _plain_sweeps(solver_of(with_one_ninth(model, side, topology=topology)))
-            seconds[name].append(total)
-            row |= {f"{name} sweeps": sweeps, f"{name} (ms)": fixed(1e3 * total, 1)}
+        runs = [_plain_sweeps(solver_of(with_one_ninth(model, side, topology=topology))) for topology in TOPOLOGIES]
+        times = median_seconds(*(sweep for _, sweep in runs), repeats=60)
+        for name, (count, _), each in zip(seconds, runs, times, strict=True):
+            seconds[name].append(count * each)
+            row |= {f"{name} sweeps": count, f"{name} (ms)": fixed(1e3 * count * each, 1)}
         rows.append(row | {"Bipartite / Hasse": fixed(seconds["Bipartite"][-1] / seconds["Hasse"][-1], 2)})
     report.table(rows)
     _plot(report, sides, seconds, xlabel="side of the grid (spins)", ylabel="time to a gap of 1e-4 (s)")

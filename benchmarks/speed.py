@@ -6,6 +6,7 @@ from statistics import geometric_mean
 
 import networkx as nx
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from pgmpy.factors.discrete import DiscreteFactor
 from threadpoolctl import threadpool_limits
 
@@ -168,13 +169,22 @@ def threads(_: Namespace, report: Report) -> None:
 
 def batch(_: Namespace, report: Report) -> None:
     infer, rng = ConditionalCoveringInference(spin_glass(18)), np.random.default_rng(0)
-    rows = [{int(v): int(rng.integers(2)) for v in rng.permutation(324)[:10]} for _ in range(600)]
-    (alone, one), (shared, two) = (timed(lambda n=n: infer.score_evidence(rows, n_jobs=n)) for n in (1, 2))
-    assert alone.equals(shared)
-    report.say(
-        f"{len(rows)} evidence sets take {one:.1f} s alone and {two:.1f} s in two processes: "
-        f"{one / two:.2f} times faster."
-    )
+    rows = [{int(v): int(rng.integers(2)) for v in rng.permutation(324)[:10]} for _ in range(500)]
+    table = []
+    # A virtual machine's second core comes and goes, so one pair of runs is not enough.
+    for _ in range(3):
+        (alone, one), (shared, two) = (timed(lambda n=n: infer.score_evidence(rows, n_jobs=n)) for n in (1, 2))
+        assert alone.equals(shared)
+        get_reusable_executor().shutdown()
+        table.append(
+            {
+                "Sets": len(rows),
+                "Alone (s)": fixed(one, 1),
+                "Two processes (s)": fixed(two, 1),
+                "Ratio": fixed(one / two, 2),
+            }
+        )
+    report.table(table)
 
 
 PARTS = {

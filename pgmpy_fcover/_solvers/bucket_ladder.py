@@ -9,7 +9,7 @@ from .._regions.minibuckets import Recipe
 from .exact_search import ExactSearch
 from .recipes import BORROWING, PLAIN, Recipes
 
-_FIRST_STATES = 1024
+_FEWEST_FIRST_STATES, _FIRST_STATES = 64, 1024
 _FIRST_ENTRIES = 2**23
 _FIRST_PASS_SECONDS = 0.05
 _OPENING_WORK = 0.25
@@ -72,7 +72,11 @@ class BucketLadder:
         share = budget.counted(_OPENING_WORK if stated else 0.0)
         # A large model may take as long over a pass as it takes anyway with the smallest regions.
         seconds = (4 if stated else 1) * (_FIRST_PASS_SECONDS + 8e-7 * factors)
-        states = self._max_states if stated else min(_FIRST_STATES, max(16, _FIRST_ENTRIES / (factors + 1)))
+        states = (
+            self._max_states
+            if stated
+            else min(_FIRST_STATES, max(_FEWEST_FIRST_STATES, _FIRST_ENTRIES / (factors + 1)))
+        )
         # Borrowing pays where the size of regions is what limits them; elsewhere larger regions pay more.
         recipe = self._recipes.first(BORROWING if states * factors * 1e-8 < seconds and stated else PLAIN)
         plan: BucketPlan | None = self._fit(recipe, seconds, share, most=states)

@@ -13,6 +13,7 @@ from .tightening import tighten
 # A longer event is compared with the whole sum, not with one piece of its complement for each variable.
 _LONGEST_SPLIT_EVENT = 4
 _FIRST_ROUND_WORK = 0.1
+_TOLERANCE = 1e-3
 
 
 class IntervalSearch:
@@ -36,22 +37,25 @@ class IntervalSearch:
             self._read_off_exact_solution(budget)
         if self.low < self.high and not self._pieces:
             self._pieces = self._split()
+        stalled = False
         while self.low < self.high:
             self._combine()
             open_pieces = [piece for piece in self._pieces if piece.lower_bound < piece.upper_bound]
-            if (
-                not open_pieces
-                or budget.remaining <= 0
-                or (budget.is_counted and 2 * self._work * len(open_pieces) > budget.remaining)
-            ):
+            work = 2 * self._work * len(open_pieces)
+            if stalled or not open_pieces or budget.expired or (budget.is_counted and work > budget.remaining):
                 break
-            for piece in open_pieces:
-                tighten(piece, budget.counted(self._work), None, 1e-4)
-                if not budget.past_deadline:
-                    piece.improve_lower_bound(budget.counted(self._work), settle=False)
-            self.spent += 2 * self._work * len(open_pieces)
+            finished = [self._work_on(piece, budget) for piece in open_pieces]
+            stalled = all(finished)
+            self.spent += work
             if not budget.past_deadline:
                 self._work *= 2
+
+    def _work_on(self, piece: Session, budget: Budget) -> bool:
+        """Give a piece one round; return whether neither of its bounds has anything left to gain."""
+        reason = tighten(piece, budget.counted(self._work), None, _TOLERANCE)
+        if not budget.past_deadline:
+            piece.improve_lower_bound(budget.counted(self._work), settle=False)
+        return reason == "converged" and piece.lower_is_exact
 
     def _read_off_exact_solution(self, budget: Budget) -> None:
         whole = self.whole

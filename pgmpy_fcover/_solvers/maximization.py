@@ -42,12 +42,9 @@ class Maximization:
             if not self.optimal:
                 self._decode(solver, budget)
             fruitless, bits = 0, _FIRST_BITS
-            while (
-                not self.optimal
-                and self.score > -math.inf
-                and fruitless < _FRUITLESS_ROUNDS * block_moves
-                and not budget.expired
-            ):
+            while block_moves and self.score > -math.inf and fruitless < _FRUITLESS_ROUNDS:
+                if self.optimal or budget.expired:
+                    break
                 score, before = self.score, budget.spent
                 self._move_block(bits, budget)
                 fruitless = 0 if self.score > score else fruitless + 1

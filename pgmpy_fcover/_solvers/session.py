@@ -81,6 +81,10 @@ class Session:
         return self._refuted or self.solver.exact
 
     @property
+    def lower_is_exact(self) -> bool:
+        return self.exact or (self._lower is not None and self._lower.exact)
+
+    @property
     def retained_bytes(self) -> float:
         return 0.0 if self._solver is None else self._solver.retained_bytes
 
@@ -127,7 +131,7 @@ class Session:
 
     def improve_lower_bound(self, budget: Budget | None = None, *, settle: bool = True) -> None:
         """Spend ``budget``, or else the default work unless it was spent on the present beliefs already."""
-        if self.exact or (self._lower is not None and self._lower.exact):
+        if self.lower_is_exact:
             return
         if budget is None and self._guided_by == self.upper_bound:
             return

@@ -18,14 +18,8 @@ def tighten(
     session.start(budget)
     stopped, converged = report(0), False
     with session.working():
-        for iteration in itertools.count(1):
-            if (
-                session.exact
-                or converged
-                or stopped
-                or budget.expired
-                or iteration > (iteration if max_iter is None else max_iter)
-            ):
+        for iteration in itertools.count(1) if max_iter is None else range(1, max_iter + 1):
+            if session.exact or converged or stopped or budget.expired:
                 break
             converged = session.solver.step(budget, tol)
             stopped = report(iteration)
