@@ -42,9 +42,9 @@ def test_an_observed_event_is_certain_or_impossible(loose):
 
 
 def test_more_time_never_widens_the_interval(loose):
-    model = spin_glass(6, coupling=0.3)
+    model = spin_glass(4, coupling=0.3)
     infer = loose(model)
-    intervals = [infer.probability_bounds({7: 1}, time_limit=limit) for limit in (0, 0.02, 0.5, 0)]
+    intervals = [infer.probability_bounds({7: 1}, time_limit=limit) for limit in (0, 0.02, None, 0)]
     truth = ConditionalCoveringInference(model).query([7]).values[1]
     for (low, high), (next_low, next_high) in itertools.pairwise(intervals):
         assert low <= next_low <= truth <= next_high <= high

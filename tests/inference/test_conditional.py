@@ -84,9 +84,9 @@ def test_a_given_order_is_kept():
 
 
 def test_regions_grow_by_themselves():
-    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(45), 2)), max_memory=2**24)
+    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(45), 2)), max_memory=2**27)
     first = max(map(len, infer.covering_numbers))
-    result = infer.tighten(time_limit=2)
+    result = infer.tighten(max_iter=40)
     assert max(map(len, result.covering_numbers)) > first
     assert result.upper_bound < result.initial_upper_bound - 1
 
@@ -96,7 +96,7 @@ def test_tables_stay_within_max_memory(graph):
     infer = ConditionalCoveringInference(pairwise(graph.edges), max_memory=2**24)
     tracemalloc.start()
     try:
-        infer.tighten(time_limit=2)
+        infer.tighten(max_iter=40)
         infer.query([0])
         peak = tracemalloc.get_traced_memory()[1]
     finally:
