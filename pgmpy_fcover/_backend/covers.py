@@ -9,11 +9,12 @@ from .dag import RegionDag, Regions
 def repaired(regions: Regions, weights: FloatArray) -> FloatArray:
     """Return an exact cover near ``weights``: shrink regions that overfill a variable, and fill with singletons.
 
-    A variable without a singleton must be in one region only, whose weight is 1.
+    A variable without a singleton must be in one region only, which gets the weight 1.
     """
     singletons = regions.blocks.get(1, np.zeros((0, 1), dtype=np.intp))[:, 0]
     cover = np.maximum(weights, 0.0)
     cover[: len(singletons)] = 0.0
+    cover[np.delete(regions.around.indices[regions.around.indptr[:-1]], singletons)] = 1.0
     cover /= np.maximum(_fullest(regions, regions.around @ cover), 1.0)
     cover[: len(singletons)] = np.maximum(1.0 - (regions.around @ cover)[singletons], 0.0)
     return cover

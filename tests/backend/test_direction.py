@@ -3,6 +3,7 @@ import pytest
 
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.budget import Budget
+from pgmpy_fcover._backend.covers import repaired
 from pgmpy_fcover._backend.direction import BarrierSolver, solve_with_highs
 from pgmpy_fcover._regions.automatic import automatic_regions
 from tests.models import factor, markov, pairwise, problem_of, random_model
@@ -46,3 +47,8 @@ def test_a_warm_start_continues_the_last_solve():
     converged = warm.solve(entropies, 0.02, 600, Budget()).cover
     np.testing.assert_allclose(warm.solve(entropies, 0.02, 1, Budget()).cover, converged, atol=1e-5)
     assert np.abs(BarrierSolver(regions).solve(entropies, 0.02, 1, Budget()).cover - converged).max() > 0.01
+
+
+def test_repair_fills_a_component_that_is_one_region():
+    regions, _ = program("lone variables")
+    np.testing.assert_allclose(regions.around @ repaired(regions, np.full(len(regions), 0.3)), 1, atol=1e-14)
