@@ -23,11 +23,13 @@ _DEFAULT_WORK, _DEFAULT_WORK_PER_FACTOR = 3.0, 1.5e-4
 class ImpossibleError(ValueError):
     """Z is 0, so there is no distribution to ask about."""
 
-    def __init__(self) -> None:
-        super().__init__(
-            "The evidence is impossible, or the model gives every assignment probability 0 (Z = 0), "
-            "so no probabilities are defined."
-        )
+    # The message is an argument so that the error survives pickling on its way back from a worker.
+    def __init__(
+        self,
+        message: str = "The evidence is impossible, or the model gives every assignment probability 0 (Z = 0), "
+        "so no probabilities are defined.",
+    ) -> None:
+        super().__init__(message)
 
 
 class Session:

@@ -9,7 +9,7 @@ import pytest
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._solvers import exact_search, scoring
 from tests.answers import Enumeration
-from tests.models import random_bayesian
+from tests.models import factor, markov, random_bayesian
 
 MODEL = spin_glass(4)
 ROWS = [{0: 1, 5: 0}, {}, {3: 1}, {5: 0, 0: 1}, {0: 0, 5: 0}, {9: 1}]
@@ -101,3 +101,9 @@ def test_results_pickle_from_where_they_always_have(loose):
     for result in (infer.tighten(max_iter=1), infer.map_estimate()):
         stored = pickle.dumps(result)
         assert b"pgmpy_fcover._inference.results" in stored and pickle.loads(stored) == result
+
+
+def test_the_error_for_impossible_evidence_can_come_back_from_a_worker(inference):
+    with pytest.raises(ValueError, match="impossible") as caught:
+        inference(markov(factor("AB", [0, 0, 1, 1]))).query(["B"], {"A": 0})
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
