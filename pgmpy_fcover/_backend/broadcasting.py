@@ -15,6 +15,11 @@ _LONG_RUN = 32
 _LONGEST_TAIL = 256
 
 
+def _merged(axes: list[tuple[int, bool]]) -> list[tuple[int, bool]]:
+    """Join neighbouring axes that are both kept or both summed."""
+    return [(math.prod(n for n, _ in run), kept) for kept, run in itertools.groupby(axes, lambda axis: axis[1])]
+
+
 class Spread:
     """The relation between a table of ``shape`` and the table over its ``kept`` axes, both flat.
 
@@ -23,21 +28,17 @@ class Spread:
     """
 
     def __init__(self, shape: Scope, kept: tuple[bool, ...]) -> None:
-        runs = [
-            (math.prod(n for n, _ in run), k)
-            for k, run in itertools.groupby(zip(shape, kept, strict=True), lambda axis: axis[1])
-        ]
+        axes = list(zip(shape, kept, strict=True))
+        runs = _merged(axes)
         tail: list[tuple[int, bool]] = []
         if runs[-1][0] < _LONG_RUN:
-            axes = list(zip(shape, kept, strict=True))
             while (
                 axes
                 and (length := math.prod(n for n, _ in tail)) < 2 * _LONG_RUN
                 and length * axes[-1][0] <= _LONGEST_TAIL
             ):
                 tail.insert(0, axes.pop())
-            head = [(math.prod(n for n, _ in run), k) for k, run in itertools.groupby(axes, lambda axis: axis[1])]
-            runs = [*head, (math.prod(n for n, _ in tail), True)]
+            runs = [*_merged(axes), (math.prod(n for n, _ in tail), True)]
         self._shape = tuple(length for length, _ in runs)
         self._narrow = tuple(length if is_kept else 1 for length, is_kept in runs)
         self._summed = tuple(axis for axis, (_, is_kept) in enumerate(runs) if not is_kept)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._backend.arrays import FloatArray, IntArray, groups_of, joined, starts_of
+from .._backend.arrays import FloatArray, IntArray, groups_of, starts_of
 from .._backend.dag import Regions, blocks_of, runs_of
 from .._backend.problem import Problem
 from .cycles import short_cycles
@@ -113,5 +113,5 @@ def _intersections(regions: Regions, allowance: float) -> list[IntArray]:
     first, second = first[first < second], second[first < second]
     shared = long[first].multiply(long[second]).tocsr()
     lengths = np.diff(shared.indptr)
-    starts, variables = starts_of(lengths), joined([shared.indices.astype(np.intp)])
+    starts, variables = starts_of(lengths), shared.indices.astype(np.intp)
     return [variables[starts[rows, None] + np.arange(lengths[rows[0]])] for rows in groups_of(lengths)]

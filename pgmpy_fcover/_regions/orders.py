@@ -88,6 +88,10 @@ class OrderFinder:
         budget.charge(5e-6 * len(order) + 2e-7 * self._graph.nnz)
         return sorted(cut)
 
+    def patience(self, budget: Budget) -> Budget:
+        """Return the work that one `min_fill` may take before it finishes by degree."""
+        return budget.counted(0.2 + 4 * self.min_fill_seconds)
+
     def natural(self, budget: Budget) -> Order:
         """Return the order of the variables' numbers, which is often a sweep that the modeller chose."""
         return self.priced(list(range(len(self._bits))), budget)

@@ -149,7 +149,7 @@ class ExactSearch:
         if (given := self._fixed_order or self._suggested_order) is not None:
             orders = [finder.priced(list(given), budget)]
         else:
-            orders = [finder.min_fill(budget.counted(0.2 + 4 * finder.min_fill_seconds))]
+            orders = [finder.min_fill(finder.patience(budget))]
             if orders[0].log2_cost > math.log2(64 * len(self._cards) + 1):
                 orders += [finder.sweep(budget), finder.natural(budget)]
         budget.check()

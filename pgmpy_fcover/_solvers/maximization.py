@@ -92,7 +92,7 @@ def relax_marginal_maximum(local: LocalSearch, variables: Sequence[int], budget:
     """Bound and decode the maximum over ``variables`` of the sum over all others."""
     problem, finder = local.problem, local.finder
     maximised: BoolArray = np.isin(np.arange(len(problem.cards)), variables)
-    share = budget.counted(0.2 + 4 * finder.min_fill_seconds)
+    share = finder.patience(budget)
     sweep = sorted(finder.sweep(budget).variables, key=maximised.__getitem__)
     orders = [finder.min_fill(share, last=variables), finder.priced(sweep, budget)]
     narrowest = min(orders, key=lambda order: order.log2_cost)

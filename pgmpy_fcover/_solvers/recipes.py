@@ -42,5 +42,5 @@ class Recipes:
             # The first three are min-fill and the two sweeps; the exact search added the others.
             yield from ((number, style) for number in sorted(untried, reverse=True) if number > 2 or tried > 7)
             finder = self._search.finder
-            orders.append(finder.min_fill(budget.counted(0.2 + 4 * finder.min_fill_seconds), shuffled=True))
+            orders.append(finder.min_fill(finder.patience(budget), shuffled=True))
             yield len(orders) - 1, style
