@@ -1,4 +1,4 @@
-"""Write the fixtures of this folder with the released code.
+"""Write the fixtures of the first release with its own code.
 
 Unpack commit d246dbc, put it first on PYTHONPATH, and run this file once under pgmpy 1.0 and once under 1.1.
 """
@@ -74,13 +74,18 @@ def interface():
             found[prefix + name] = parameters(public := getattr(module, name))
             for owner in getattr(public, "__mro__", ())[::-1]:
                 for key, member in vars(owner).items() if owner.__module__.startswith("pgmpy_fcover") else ():
+                    member = getattr(member, "__func__", member)
                     if not key.startswith("_") and (inspect.isfunction(member) or isinstance(member, property)):
                         found[f"{name}.{key}"] = parameters(member) if callable(member) else None
     return found
 
 
+def write_json(name, entries):
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
+    (FOLDER / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     (FOLDER / f"objects-pgmpy-{pgmpy.__version__[:3]}.pickle").write_bytes(pickle.dumps(objects()))
     (FOLDER / "results.pickle").write_bytes(pickle.dumps(results()))
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
-    (FOLDER / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_json("signatures.json", interface())

@@ -1,4 +1,4 @@
-"""Programs written against commit d246dbc keep working. Additions are allowed."""
+"""Programs written against commits d246dbc and 8b2fbdb keep working. Additions are allowed."""
 
 import json
 
@@ -8,15 +8,19 @@ import pgmpy_fcover
 from pgmpy_fcover._cli import main
 from pgmpy_fcover._cli.arguments import parse_arguments
 from tests.released.record import FOLDER, interface, markov_network
+from tests.released.record_second import json_keys
 
-RELEASED = json.loads((FOLDER / "signatures.json").read_text())
+COMMAND = json.loads((FOLDER / "second-command.json").read_text())
+# The one default that may differ from the released one, and its new value.
+NEW_DEFAULTS = {("FractionalCoveringInference", "max_region_states", "4096"): "None"}
 # Here the fourth place may also take an elimination order, so what a flag there means is tested by calling.
 TAKE_AN_ORDER = (".query", ".map_query")
 
 
-def test_signatures_and_result_fields():
+@pytest.mark.parametrize("file", ["signatures.json", "second-signatures.json"])
+def test_signatures_and_result_fields(file):
     present = interface()
-    for name, released in RELEASED.items():
+    for name, released in json.loads((FOLDER / file).read_text()).items():
         assert name in present
         if released is None:
             assert present[name] is None, name
@@ -25,9 +29,10 @@ def test_signatures_and_result_fields():
         for place, (parameter, kind, default) in enumerate(released):
             assert parameter in now, (name, parameter)
             new_place, new_kind, new_default = now.pop(parameter)
-            if place > 3 and name.endswith(TAKE_AN_ORDER):
+            if file == "signatures.json" and place > 3 and name.endswith(TAKE_AN_ORDER):
                 continue
-            assert default in (new_default, "<class 'inspect._empty'>"), (name, parameter)
+            allowed = default, NEW_DEFAULTS.get((name, parameter, default))
+            assert new_default in allowed or default == "<class 'inspect._empty'>", (name, parameter)
             assert kind == "KEYWORD_ONLY" or (new_place, new_kind) == (place, kind), (name, parameter)
         for parameter, (_, kind, default) in now.items():
             assert kind.startswith("VAR") or "_empty" not in default, (name, parameter)
@@ -79,3 +84,14 @@ def test_json_keys(tmp_path, capsys, task, own_keys):
     printed = json.loads(capsys.readouterr().out)
     possible, impossible = printed["results"]
     assert header <= printed.keys() and keys <= possible.keys() and ("error" in impossible) == (task != "PR")
+
+
+@pytest.mark.parametrize("flags", COMMAND["flags"])
+def test_the_second_releases_flags(flags):
+    assert COMMAND["flags"][flags].items() <= vars(parse_arguments(["m.uai", *flags.split()])).items()
+
+
+def test_the_second_releases_json_keys(tmp_path):
+    present = json_keys(tmp_path)
+    for case, keys in COMMAND["keys"].items():
+        assert set(keys) <= set(present[case]), case
