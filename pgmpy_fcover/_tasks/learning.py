@@ -99,6 +99,8 @@ class Learning:
         self._layout, self._rows, self.settings, self._mapper = layout, rows, settings, mapper
         self._method = exact_method(settings.max_memory, settings.seed)
         self._rng, self._share = np.random.default_rng(settings.seed), float(rows.weights.sum())
+        # If sums over empty cells have to be rebuilt, this is a ``max_memory`` that would hold them all.
+        self.wanted_memory = 0.0
         if not layout.entry_count:
             self.fit = Fit(np.zeros(0), 0.0, 0.0, True, True, "exact")
             return
@@ -132,8 +134,13 @@ class Learning:
         return "converged" if converged else "work_limit" if clock is None else "time_limit"
 
     def _planned(self, budget: Budget) -> Likelihood:
-        layout, seconds = self._layout, budget.remaining
-        mass = Mass(layout, self._counts, self._gaps, self._links(seconds / _MASS_GRADIENTS), budget, self._mapper)
+        layout, links, memory = self._layout, self._links(budget.remaining / _MASS_GRADIENTS), self.settings.max_memory
+        tables = self._method.max_bytes
+        mass = Mass(layout, self._counts, self._gaps, links, budget, self._mapper, tables, memory - tables)
+        if mass.wanted_bytes > tables:
+            self.wanted_memory = 2 * mass.wanted_bytes
+        # The sums are held throughout, so ln Z gets the rest of the memory.
+        self._method = exact_method(memory * (1 - mass.nbytes / tables), self.settings.seed)
         partition = NarrowPartition.if_it_fits(layout, self._links(math.inf), budget) or self._wide_partition(budget)
         return Likelihood(layout, mass, partition, self._share, self.settings.ridge)
 
@@ -141,7 +148,7 @@ class Learning:
         """Use the data's correlations. They tell how the likelihood curves, but not how a loose bound does."""
         count = min(len(self._rows.weights), WHITENING_ROWS)
         affordable = min(_WHITENING_SHARE * budget.remaining, _WHITENING_GRADIENTS * gradient_price)
-        if not self._has_hidden and self._coordinates.whitening_price(count) < affordable:
+        if not self._has_hidden and self._coordinates.whitening_price(count, self._method.max_bytes) < affordable:
             self._coordinates.whiten(filled(self._layout, self._rows.thinned(count, self._rng), self._rng), budget)
 
     def _links(self, price: float) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._backend.core.restriction import holding
-from .._backend.learning.circuit import links_within
 from .._backend.learning.layout import Layout
 from .._backend.learning.rows import EMPTY, Mapper, Rows, batch_of, batched, separated
 from .._solvers.solver import Method
@@ -37,7 +36,7 @@ def log_mass(layout: Layout, rows: Rows, logs: FloatArray, method: Method, insis
 
     counts, gaps = separated(layout, rows)
     masses = [LogMass(float(counts @ logs), True)]
-    for own, mass in mapper(scored, batched(layout, gaps, _LINKS, links_within(math.inf, method.max_bytes))):
+    for own, mass in mapper(scored, batched(layout, gaps, _LINKS, method.max_bytes)):
         masses.append(mass if mass.exact or not insists else _one_by_one(layout, own, logs, method) or mass)
     return LogMass(math.fsum(mass.value for mass in masses), all(mass.exact for mass in masses))
 

@@ -7,10 +7,10 @@ and sums out each region's first variable with a weight: ``message = w * log(sum
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, vstack
+from scipy.sparse import coo_array, csr_array, issparse, vstack
 
 from ..core.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, label_rows, ragged_range, starts_of
 from ..core.budget import Budget
@@ -27,6 +27,13 @@ _LINK_BYTES, _MOST_LINKS = 32, 2**25
 def links_within(price: float, max_bytes: float) -> float:
     """Return about how many links fit, if a pass is to have that price."""
     return min(price / (2 * LINK_SECONDS), max_bytes / _LINK_BYTES, _MOST_LINKS)
+
+
+def bytes_of(*parts: Any) -> int:
+    """Return the memory of the arrays and the sparse matrices among the parts."""
+    fields = (vars(part).values() if issparse(part) else [part] for part in parts)
+    arrays = (each for own in fields for field in own for each in (field if type(field) is tuple else [field]))
+    return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
 
 class Terms(NamedTuple):
@@ -111,7 +118,7 @@ class Circuit:
 
     def __init__(self, cards: IntArray, input_count: int, levels: Iterable[Level], budget: Budget) -> None:
         self._blocks: list[_Block] = []
-        self.size, self._region_count, self.price = input_count, 0, 0.0
+        self.size, self._region_count, self.price, self.nbytes = input_count, 0, 0.0, 0
         for scopes, terms, homes in levels:
             for regions in groups_of(cards[scopes[:, 0]]):
                 budget.check()
@@ -131,6 +138,7 @@ class Circuit:
         adding = coo_array(links, shape=(card * width, len(used)))
         regions = slice(self._region_count, self._region_count + len(widths))
         self._blocks.append(_Block(card, regions, widths, slice(self.size, self.size + width), used, adding, adding.T))
+        self.nbytes += bytes_of(widths, used, adding)
         self.size, self._region_count = self.size + width, regions.stop
         self.price += _BLOCK_SECONDS + _ENTRY_SECONDS * card * width + LINK_SECONDS * len(source)
 

@@ -81,8 +81,9 @@ class Coordinates:
         """Return parameters of the same distribution, from which steps can reach the least penalty."""
         return _applied(self._projection, parameters)
 
-    def whitening_price(self, rows: int) -> float:
-        if not 0 < self.size <= _MOST_WHITENED:
+    def whitening_price(self, rows: int, max_bytes: float = np.inf) -> float:
+        # The features are held twice, and up to four square matrices.
+        if not 0 < self.size <= _MOST_WHITENED or 8 * self.size * (2 * rows + 4 * self.size) > max_bytes:
             return np.inf
         sparse = (rows + self.size) * self.price + 10 * _ENTRY_SECONDS * rows * len(self._layout.sizes)
         return _PRODUCT_SECONDS * self.size**2 * (rows + self.size) + sparse

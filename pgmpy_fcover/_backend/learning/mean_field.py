@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from ..core.arrays import FloatArray, IntArray, joined, ragged_range, starts_of, sum_by
 from ..core.budget import Budget
 from ..core.kernels import segment_log_sum
-from .circuit import Terms, padded
+from .circuit import Terms, bytes_of, padded
 from .peeling import graph_of_terms, local_minima
 
 # Priced seconds of a colour's calls, of an entry, and of one of an entry's states.
@@ -45,7 +45,7 @@ class WarmMeanField:
         self._members = csr_array((np.ones(len(held)), held, starts_of(joined(arities))), shape=shape)
         graph = graph_of_terms(terms)
         self._weights = np.repeat(weights * (np.diff(graph.indptr) > 0), cards)
-        self._logs = -np.log(np.repeat(cards, cards).astype(float))
+        self.logs = -np.log(np.repeat(cards, cards).astype(float))
 
         self._colours = []
         keys, by_state = np.random.default_rng(0).permutation(len(cards)).astype(float), self._members.T.tocsr()
@@ -59,19 +59,20 @@ class WarmMeanField:
             self._colours.append(
                 _Colour(own_states, starts, owner, self._sources[entries], self._members[entries], adding)
             )
+        self.nbytes = bytes_of(*vars(self).values()) + sum(bytes_of(*colour) for colour in self._colours)
         self.sweep_price = sum(
             _COLOUR_SECONDS + _ENTRY_SECONDS * len(c.sources) + _STATE_SECONDS * c.members.nnz for c in self._colours
         )
 
     def bound(self, values: FloatArray, sweeps: int, budget: Budget) -> tuple[float, FloatArray]:
         """Improve the beliefs, and return the bound and its slopes by the values."""
-        logs = self._logs.copy()
+        logs = self.logs.copy()
         for _ in range(sweeps):
             for colour in self._colours:
                 budget.check()
                 logs[colour.states] = 0.0
                 fields = colour.own @ (np.exp(colour.members @ logs) * values[colour.sources])
                 logs[colour.states] = fields - segment_log_sum(fields, colour.starts, colour.owner)[colour.owner]
-        self._logs = logs
+        self.logs = logs
         slopes = sum_by(self._sources, np.exp(self._members @ logs) * self._shares, len(values))
         return float(slopes @ values - self._weights @ (np.exp(logs) * logs)), slopes

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from ..._limits import EMPTY_CELL_LINKS
 from ..core.arrays import FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
 from ..core.budget import Budget
-from .circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms
+from .circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
 from .layout import Layout
 from .mean_field import WarmMeanField
 from .peeling import Peeling, peel_what_fits
@@ -17,6 +17,10 @@ from .peeling import Peeling, peel_what_fits
 EMPTY = -1
 # A batch has about this many terms, or this many factors in all its rows: enough to hide the calls.
 _BATCH_TERMS, _BATCH_FACTORS = 2**16, 2**21
+# While a batch is built, it takes about this many bytes for each entry of its terms, and for each factor in each row.
+_ENTRY_BYTES, _FACTOR_BYTES = 250, 32
+# The sums that are kept may take this share of the memory for tables, so that ln Z has some.
+_KEPT_SHARE = 0.85
 # A batch may always have this many links for each term.
 _LINKS_PER_TERM = 16
 # Sweeps of mean field in each call. They need not settle, since the next call goes on from there.
@@ -49,14 +53,15 @@ class Sums:
         self._circuit = Circuit(cards, inputs, peeling.levels, budget)
         self._roots, self._root_weights = peeling.roots, weights[peeling.root_variables]
         self.exact = peeling.is_complete
-        self._rest = None if self.exact else WarmMeanField(cards, peeling.left, weights, budget)
-        self.price = self._circuit.price + (0.0 if self._rest is None else (_SWEEPS + 1) * self._rest.sweep_price)
+        self.rest = None if self.exact else WarmMeanField(cards, peeling.left, weights, budget)
+        self.price = self._circuit.price + (0.0 if self.rest is None else (_SWEEPS + 1) * self.rest.sweep_price)
+        self.nbytes = self._circuit.nbytes + (0 if self.rest is None else self.rest.nbytes)
         budget.charge(COMPILING_PASSES * self.price)
 
     def at(self, logs: FloatArray, budget: Budget, sweeps: int = _SWEEPS) -> tuple[float, FloatArray]:
         """Return the value and its slopes by the entries. The caller charges the price."""
         values, conditionals = self._circuit.forward(logs, budget)
-        value, slopes = (0.0, np.zeros(len(values))) if self._rest is None else self._rest.bound(values, sweeps, budget)
+        value, slopes = (0.0, np.zeros(len(values))) if self.rest is None else self.rest.bound(values, sweeps, budget)
         slopes[self._roots] = self._root_weights
         self._circuit.backward(slopes, conditionals)
         return value + float(self._root_weights @ values[self._roots]), slopes[: len(logs)].copy()
@@ -89,13 +94,18 @@ def filled(layout: Layout, rows: Rows, rng: np.random.Generator) -> Rows:
     return Rows(states, rows.weights)
 
 
-def batched(layout: Layout, rows: Rows, links: float, most: float = np.inf) -> Iterator[tuple[Rows, float]]:
-    """Yield the rows in batches, each with its part of about so many ``links``, up to the ``most``."""
-    degrees = np.bincount(layout.strides.indices, minlength=len(layout.cards))
-    terms = degrees @ csr_array(rows.states == EMPTY)
-    for part in chunks_of(np.maximum(terms, len(layout.sizes) * _BATCH_TERMS // _BATCH_FACTORS), _BATCH_TERMS):
-        own = terms[part].sum()
-        yield rows.chosen(part), max(min(links * own / terms.sum(), most), _LINKS_PER_TERM * own)
+def batched(layout: Layout, rows: Rows, links: float, batch_bytes: float) -> Iterator[tuple[Rows, float]]:
+    """Yield the rows in batches that can be built in ``batch_bytes``, each with its part of about so many ``links``."""
+    holds, most = layout.strides.astype(bool), links_within(np.inf, batch_bytes)
+    terms = holds.sum(axis=0) @ csr_array(rows.states == EMPTY)
+    for chunk in chunks_of(np.maximum(terms, len(layout.sizes) * _BATCH_TERMS // _BATCH_FACTORS), _BATCH_TERMS):
+        some = rows.chosen(chunk)
+        bits = holds @ (np.log2(layout.cards)[:, None] * csr_array(some.states == EMPTY))
+        bits.data = np.exp2(bits.data)
+        sizes = _ENTRY_BYTES * bits.sum(axis=0) + _FACTOR_BYTES * len(layout.sizes)
+        for part in chunks_of(sizes.astype(np.intp), int(min(batch_bytes, sizes.sum())) + 1):
+            own = terms[chunk][part].sum()
+            yield some.chosen(part), max(min(links * own / terms.sum(), most), _LINKS_PER_TERM * own)
 
 
 def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> Batch:
@@ -119,18 +129,55 @@ def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> B
     return Batch(counts, Sums(cards, layout.entry_count, peeling, rows.weights[owners], budget))
 
 
-class Mass:
-    """A lower bound on the rows' weighted log mass. Complete rows cost nothing once they are counted."""
+class _Rebuilt:
+    """Sums that do not fit the memory, and are built anew for each use. Only mean field's beliefs are kept."""
 
-    def __init__(self, layout: Layout, counts: FloatArray, gaps: Rows, links: float, budget: Budget, mapper: Mapper):
-        self._counts, self._sums, self._mapper = counts.copy(), [], mapper
+    def __init__(self, layout: Layout, part: tuple[Rows, float], sums: Sums, building_price: float) -> None:
+        self._layout, self._part, self.exact, self.price = layout, part, sums.exact, sums.price + building_price
+        self._beliefs: FloatArray | None = None
+
+    def at(self, logs: FloatArray, budget: Budget) -> tuple[float, FloatArray]:
+        sums = batch_of(self._layout, *self._part, budget.uncharged()).sums
+        if sums.rest is not None and self._beliefs is not None:
+            sums.rest.logs = self._beliefs
+        found = sums.at(logs, budget)
+        self._beliefs = None if sums.rest is None else sums.rest.logs
+        return found
+
+
+class Mass:
+    """A lower bound on the rows' weighted log mass. Complete rows cost nothing once they are counted.
+
+    It keeps ``nbytes`` of sums, and would keep them all if ``max_bytes`` were ``wanted_bytes``. One batch at a time
+    takes ``batch_bytes`` on top.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        counts: FloatArray,
+        gaps: Rows,
+        links: float,
+        budget: Budget,
+        mapper: Mapper,
+        max_bytes: float = np.inf,
+        batch_bytes: float = np.inf,
+    ) -> None:
+        self._counts, self._mapper, self.nbytes, self.wanted_bytes = counts.copy(), mapper, 0, 0.0
+        self._sums: list[Sums | _Rebuilt] = []
         held = 0.0
-        for part in batched(layout, gaps, links):
-            batch = batch_of(layout, *part, budget)
-            self._counts += batch.counts
-            self._sums.append(batch.sums)
-            held += batch.sums.price / LINK_SECONDS
+        for part in batched(layout, gaps, links, batch_bytes):
+            counts, sums = batch_of(layout, *part, building := budget.counted(np.inf))
+            self._counts += counts
+            held += sums.price / LINK_SECONDS
             EMPTY_CELL_LINKS.check(held / 2, "Fitting so many distinct rows with empty cells or hidden variables")
+            self.wanted_bytes += sums.nbytes / _KEPT_SHARE
+            if self.wanted_bytes <= max_bytes:
+                self._sums.append(sums)
+                self.nbytes += sums.nbytes
+            else:
+                self._sums.append(_Rebuilt(layout, part, sums, building.charged))
+            del sums
         self.exact = all(sums.exact for sums in self._sums)
         self.price = sum(sums.price for sums in self._sums)
 

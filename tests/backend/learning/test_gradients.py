@@ -133,3 +133,14 @@ def test_coordinates_span_exactly_the_directions_that_change_a_probability(seed)
     np.testing.assert_allclose(projection @ steps, steps, atol=1e-9)
     np.testing.assert_allclose(coordinates.slopes(case.logs), case.logs @ steps, atol=1e-9)
     np.testing.assert_allclose(coordinates.shortest(case.logs), projection @ case.logs, atol=1e-9)
+
+
+@pytest.mark.parametrize("links", [0, 1e9])
+def test_sums_that_are_rebuilt_give_the_numbers_of_those_that_are_kept(links, monkeypatch):
+    monkeypatch.setattr(rows, "_LINKS_PER_TERM", 3)
+    case = Case(1)
+    data = separated(case.layout, case.rows(12, empty=0.7))
+    kept, rebuilt = (Mass(case.layout, *data, links, Budget(), map, memory) for memory in (np.inf, 1))
+    assert kept.nbytes > rebuilt.nbytes == 0 and kept.exact == rebuilt.exact == bool(links)
+    for _ in range(3):
+        np.testing.assert_equal(rebuilt.at(case.logs, Budget()), kept.at(case.logs, Budget()))
