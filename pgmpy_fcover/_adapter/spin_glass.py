@@ -12,7 +12,9 @@ from .model import MarkovNetwork
 _FIELD = 0.05
 
 
-def spin_glass(side: int, coupling: float = 1.0, seed: int = 0, *, as_arrays: bool = False) -> Any:
+def spin_glass(
+    side: int, coupling: float = 1.0, seed: int | np.random.Generator | None = 0, *, as_arrays: bool = False
+) -> Any:
     """Return a random spin glass on a square grid, as in the paper's experiments.
 
     Spins are -1 (state 0) or +1 (state 1). Fields are uniform on [-0.05, 0.05].
@@ -23,7 +25,7 @@ def spin_glass(side: int, coupling: float = 1.0, seed: int = 0, *, as_arrays: bo
         Variable ``i`` sits at row ``i // side``, column ``i % side``.
     coupling : float
         Couplings are uniform on ``[-coupling, coupling]``.
-    seed : int
+    seed : int, numpy.random.Generator or None
         The seed of the fields and couplings.
     as_arrays : bool
         Whether to return the same model as an `ArrayModel`.

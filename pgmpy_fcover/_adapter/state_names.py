@@ -13,6 +13,8 @@ from pgmpy.factors.discrete import TabularCPD
 from .listing import listed
 
 States = Sequence[Hashable]
+# Under this key, a fitted model's ``graph`` has the categories of the columns that were ordered.
+CATEGORY_ORDERS = "ordered_categories"
 
 
 class _Naming(NamedTuple):
@@ -44,6 +46,11 @@ def agreed_states(axes: Callable[[], Iterable[tuple[Any, int]]]) -> dict[Hashabl
         if (variable := factor.variables[axis]) in disputed:
             disputed[variable].append(_naming(factor, variable, factor.cardinality[axis]))
     return states | {variable: _settled(variable, namings) for variable, namings in disputed.items()}
+
+
+def category_orders(model: Any) -> dict[Hashable, Any]:
+    """Return ``{variable: states, least first}`` for the variables that were fitted to ordered columns."""
+    return getattr(model, "graph", {}).get(CATEGORY_ORDERS, {})
 
 
 def positions(factor: Any, variable: Hashable, card: int, wanted: States) -> list[int]:

@@ -38,8 +38,8 @@ class ConditionalCoveringInference(CoveringInference):
         Bytes that tables may take, beyond what is in proportion to the model itself.
     elimination_order : "auto" or list of variables
         A list names every variable once, and is used as it is.
-    seed : int
-        The seed of the randomised search for orders.
+    seed : int, numpy.random.Generator or None
+        The seed of the randomised search for orders. A generator is drawn from once; ``None`` takes a fresh seed.
 
     Examples
     --------
@@ -55,13 +55,13 @@ class ConditionalCoveringInference(CoveringInference):
         max_region_states: int | None = None,
         max_memory: float = 2 * 2**30,
         elimination_order: str | Iterable[Hashable] = "auto",
-        seed: int = 0,
+        seed: options.Seed = 0,
     ) -> None:
         states = math.inf
         if max_region_states is not None:
             states = options.count("max_region_states", max_region_states, 1)
             TABLE_SIZE.check(states, "max_region_states")
-        memory, seed = (min(options.at_least("max_memory", max_memory, 1), 2.0**50), options.count("seed", seed, 0))
+        memory, seed = min(options.at_least("max_memory", max_memory, 1), 2.0**50), options.seed(seed)
         indexed = read_model(model)
         automatic = isinstance(elimination_order, str) and elimination_order == "auto"
         order = None if automatic else read_order(indexed, elimination_order)

@@ -5,11 +5,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._adapter.array_model import are_own_numbers
 from .._adapter.questions import read_evidence, read_query
-from .._backend.core.arrays import FloatArray, IntArray
+from .._adapter.sample_frame import sample_frame
+from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._limits import JOINT_QUERY_SIZE, SAMPLE_SIZE, SCOPE_SIZE
 from .._solvers.simplifying import APPROXIMATE_MARGINALS
@@ -34,7 +33,7 @@ class Estimates(Foundation):
         *,
         time_limit: float | None = None,
         confidence: float = 0.95,
-        seed: int = 0,
+        seed: options.Seed = 0,
         n_jobs: int | None = None,
         marginals: bool = True,
         as_arrays: bool = False,
@@ -56,8 +55,9 @@ class Estimates(Foundation):
             Seconds to spend. Without it, a fixed effort of some seconds, or none if there is an estimate already.
         confidence : float
             The least probability with which ``interval`` holds ln Z.
-        seed : int
-            The seed of the samplers. A new one starts the sampling afresh, from the bound so far.
+        seed : int, numpy.random.Generator or None
+            The seed of the samplers. A new one starts the sampling afresh, from the bound so far. A generator or
+            ``None`` gives a new one in each call.
         n_jobs : int, optional
             Workers, as in `tighten`. They also take batches of particles.
         marginals : bool
@@ -82,7 +82,7 @@ class Estimates(Foundation):
         (35.4, False, True)
         """
         clock, confidence = options.deadline(time_limit), options.confidence(confidence)
-        given, seed = read_evidence(self._indexed, evidence, virtual_evidence), options.count("seed", seed, 0)
+        given, seed = read_evidence(self._indexed, evidence, virtual_evidence), options.seed(seed)
         posterior, wanted = self._sessions.posterior(given), self._unobserved(given) if marginals else []
         workers, estimation = options.workers(n_jobs), posterior.seeded(seed)
         ticker = Ticker("Estimating", time_limit, show_progress)
@@ -246,7 +246,7 @@ class Estimates(Foundation):
         virtual_evidence: Likelihoods | None = None,
         *,
         time_limit: float | None = None,
-        seed: int | None = None,
+        seed: options.Seed = None,
         as_arrays: bool = False,
         show_progress: bool = True,
     ) -> Any:
@@ -262,7 +262,7 @@ class Estimates(Foundation):
             Likelihoods over one variable each.
         time_limit : float, optional
             Seconds to spend. Without it, a fixed effort of some seconds.
-        seed : int, optional
+        seed : int or numpy.random.Generator, optional
             Makes a call without a time limit repeatable.
         as_arrays : bool
             Whether to return an ``(n_samples, variables)`` array of state numbers, in the narrowest signed type.
@@ -273,7 +273,8 @@ class Estimates(Foundation):
         -------
         DataFrame or array
             State names, with a column for every variable, observed ones included. Every row has positive
-            probability. ``attrs["exact"]`` says whether the rows are exact and independent.
+            probability. ``attrs["exact"]`` says whether the rows are exact and independent. A variable that
+            was fitted to an ordered categorical column keeps that order.
 
         Raises
         ------
@@ -294,7 +295,7 @@ class Estimates(Foundation):
         """
         clock, count = options.deadline(time_limit), options.count("n_samples", n_samples, 0)
         SAMPLE_SIZE.check(count * max(len(self.variables), 1), "The sample")
-        rng = np.random.default_rng(None if seed is None else options.count("seed", seed, 0))
+        rng = np.random.default_rng(options.seed(seed))
         posterior = self._sessions.posterior(read_evidence(self._indexed, evidence, virtual_evidence))
         ticker = Ticker("Sampling", time_limit, show_progress)
         with ticker.bar:
@@ -307,18 +308,8 @@ class Estimates(Foundation):
         if as_arrays:
             narrowest = np.min_scalar_type(-1 - int(self._sessions.network.cards.max(initial=1)))
             return np.ascontiguousarray(states[:, :count].T, dtype=narrowest)
-        rows = self._rows(states[:, :count])
+        rows = sample_frame(self.model, self._indexed, states[:, :count])
         rows.attrs["exact"] = is_exact
-        return rows
-
-    def _rows(self, states: IntArray) -> pd.DataFrame:
-        if all(map(are_own_numbers, self._indexed.states)):
-            rows = pd.DataFrame(states.T.astype(np.int64))
-        else:
-            names = (pd.Index(list(own), tupleize_cols=False) for own in self._indexed.states)
-            columns = dict(enumerate(own.array.take(row) for own, row in zip(names, states, strict=True)))
-            rows = pd.DataFrame(columns, index=pd.RangeIndex(states.shape[1]))
-        rows.columns = pd.Index(self.variables, tupleize_cols=False)
         return rows
 
     def _all_rows(self, given: Evidence, wanted: list[int], tables: Sequence[FloatArray]) -> FloatArray:

@@ -7,10 +7,13 @@ from contextlib import AbstractContextManager
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from joblib import effective_n_jobs
 
 from .._backend.core.budget import Budget
 from .._backend.core.workers import hiring
+
+Seed = int | np.random.Generator | None
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
@@ -32,6 +35,17 @@ def count(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) and not number.is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}.")
     return int(value)
+
+
+def seed(value: Any) -> int:
+    """Return a seed as a number, which can be pickled and sent to workers. A generator is drawn from once."""
+    if isinstance(value, np.random.RandomState):
+        return int(value.randint(2**31 - 1))
+    if value is None or isinstance(value, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return int(np.random.default_rng(value).integers(2**63))
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"seed must be a number, a NumPy Generator or None, not {value!r}.")
+    return count("seed", value, 0)
 
 
 def seconds(time_limit: Any) -> float | None:
