@@ -1,12 +1,15 @@
 """Many evidence sets, from a list of dicts or rows, or a DataFrame."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from .._backend.learning.rows import EMPTY
 from .._tasks.network import Evidence
+from .cells import variables_of
 from .model import IndexedModel
+from .observations import WEIGHT_COLUMN, read_column
 from .questions import read_states
 from .rows import filled_cells
 
@@ -14,13 +17,7 @@ from .rows import filled_cells
 def read_evidence_sets(indexed: IndexedModel, evidence_sets: Any) -> tuple[pd.Index, list[Evidence]]:
     """Return a label and the evidence for each row. An empty cell is an unobserved variable."""
     if isinstance(evidence_sets, pd.DataFrame):
-        columns = list(evidence_sets.columns)
-        for name in columns:
-            indexed.variable_index(name, "Column")
-        for name in evidence_sets.columns[evidence_sets.columns.duplicated()]:
-            raise ValueError(f"Column {name!r} appears twice; keep one.")
-        labels = evidence_sets.index
-        rows = [dict(zip(columns, row, strict=True)) for row in evidence_sets.astype(object).to_numpy()]
+        labels, rows = evidence_sets.index, _rows_of(indexed, evidence_sets)
     elif isinstance(evidence_sets, Iterable) and not isinstance(evidence_sets, Mapping | str):
         rows = list(evidence_sets)
         labels = pd.RangeIndex(len(rows))
@@ -33,6 +30,23 @@ def read_evidence_sets(indexed: IndexedModel, evidence_sets: Any) -> tuple[pd.In
         except (TypeError, ValueError) as error:
             raise type(error)(f"Row {label!r}: {error}") from None
     return labels, evidence
+
+
+def _rows_of(indexed: IndexedModel, data: pd.DataFrame) -> list[dict[Hashable, Any]]:
+    """Read the columns as a fit does. One that is no variable must be empty, since it may be a misspelt one."""
+    columns = {}
+    for name, (_, cells) in zip(variables_of(data.columns.tolist(), indexed.index), data.items(), strict=True):
+        if name not in indexed.index and (name == WEIGHT_COLUMN or not read_column(name, cells, ()).values):
+            continue
+        if name in columns:
+            raise ValueError(f"Column {name!r} appears twice; keep one.")
+        columns[name] = read_column(name, cells, indexed.states[indexed.variable_index(name, "Column")])
+    rows: list[dict[Hashable, Any]] = [{} for _ in range(len(data))]
+    for name, column in columns.items():
+        for row, code in zip(rows, column.codes.tolist(), strict=True):
+            if code != EMPTY:
+                row[name] = column.values[code]
+    return rows
 
 
 def _observed(indexed: IndexedModel, row: Any) -> Any:

@@ -5,18 +5,22 @@ from typing import Any
 
 import pandas as pd
 
+from .cells import is_empty, matched, variables_of
 from .model import IndexedModel
+from .observations import WEIGHT_COLUMN
 
 
 def filled_cells(indexed: IndexedModel | None, row: Mapping[Any, Any] | pd.Series, role: str) -> dict[Hashable, Any]:
     """Return ``{variable: state}`` for the cells that are not empty."""
-    if isinstance(row, pd.Series) and row.index.has_duplicates:
-        raise ValueError(f"{role} variable {row.index[row.index.duplicated()][0]!r} appears twice; keep one.")
-    return {name: cell for name, cell in row.items() if not _is_empty(indexed, name, cell, role)}
-
-
-def _is_empty(indexed: IndexedModel | None, name: Hashable, cell: Any, role: str) -> bool:
-    states = () if indexed is None else indexed.states[indexed.variable_index(name, f"{role} variable")]
-    if cell is None or (isinstance(cell, str) and not cell.strip()):
-        return cell not in states
-    return pd.isna(cell) is True
+    index, filled = {} if indexed is None else indexed.index, {}
+    seen: set[Hashable] = set()
+    for name, (_, cell) in zip(variables_of(list(row.keys()), index), row.items(), strict=True):
+        states = indexed.states[index[name]] if indexed is not None and name in index else ()
+        if (not states and is_empty(cell)) or (name == WEIGHT_COLUMN and name not in index):
+            continue
+        if name in seen:
+            raise ValueError(f"{role} variable {name!r} appears twice; keep one.")
+        seen.add(name)
+        if not is_empty(cell, states):
+            filled[name] = matched([cell], states)[0]
+    return filled

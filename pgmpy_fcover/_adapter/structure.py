@@ -9,9 +9,11 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor
 
 from .array_model import ArrayModel
+from .listing import listed
 from .model import read_model
 from .observations import Column, in_order
 from .state_names import States, agreed_states
+from .warning import warn
 
 Names = tuple[Hashable, ...]
 # Each tied factor's number, and its variables in the order in which they correspond to the others'.
@@ -45,7 +47,7 @@ class Structure:
         self.scopes: list[Names] = [tuple(factor.variables) for factor in self.factors]
         self.scopes += [(name,) for name in self.variables if name not in self.states]
         self.scopes += [edge for edge in self.edges if edge[0] not in self.states or edge[1] not in self.states]
-        latents = set(getattr(model, "latents", None) or ())
+        self._latents = latents = set(getattr(model, "latents", None) or ())
         self.latents = [name for name in self.variables if name in latents]
         self.observed = [name for name in self.variables if name not in latents]
         self.ties = [] if tied is None else self._read_ties(tied)
@@ -71,10 +73,12 @@ class Structure:
 
     def given_states(self, state_names: Any) -> dict[Hashable, States]:
         """Check ``state_names``, and return those of the model's variables."""
-        if state_names is None:
-            return {}
+        state_names = {} if state_names is None else state_names
         if not isinstance(state_names, Mapping):
             raise TypeError(f"state_names must be a dict from variables to lists of states, not {state_names!r}.")
+        for role, names in (("state_names", state_names), ("The model's latents", self._latents)):
+            if unknown := in_order(set(names).difference(self.variables)):
+                warn(f"{role}: {listed(unknown)} is ignored, since the model's variables are {listed(self.variables)}.")
         return {name: _checked_states(name, state_names[name]) for name in self.variables if name in state_names}
 
     def settled_states(self, given: dict[Hashable, States], columns: dict[Hashable, Column]) -> dict[Hashable, States]:

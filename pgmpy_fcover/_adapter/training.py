@@ -17,8 +17,9 @@ from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
 from .listing import listed
 from .log_factor import LogFactor
 from .model import MarkovNetwork
-from .observations import read_columns, read_rows, read_weights
-from .state_names import States
+from .observations import read_data, read_rows
+from .state_names import CATEGORY_ORDERS, States, category_orders
+from .strays import warn_of_strays
 from .structure import Names, Structure
 
 
@@ -29,9 +30,14 @@ class Training:
     def __init__(self, model: Any, data: Any, sample_weight: Any, state_names: Any, tied: Any) -> None:
         self.structure = structure = Structure(model, tied)
         given = structure.given_states(state_names)
-        columns = read_columns(data, structure.observed, {**structure.states, **given})
-        self.states, weights = structure.settled_states(given, columns), read_weights(sample_weight, data)
+        known = {**structure.states, **given}
+        columns, weights = read_data(data, sample_weight, structure.observed, known)
+        self.states = structure.settled_states(given, columns)
+        # The variables of an earlier fit keep their order, unless the data has one.
+        self._orders = category_orders(model) | {name: own.declared for name, own in columns.items() if own.is_ordered}
         self.rows, self.total_weight = read_rows(columns, self.states, weights), float(weights.sum())
+        drawn = {name: own for name, own in columns.items() if self.states[name] != list(known.get(name, ()))}
+        warn_of_strays(drawn, data.index)
 
         scopes, index = structure.scopes, {name: number for number, name in enumerate(self.states)}
         sizes = [math.prod(self._shape(scope)) for scope in scopes]
@@ -59,6 +65,8 @@ class Training:
         """Return a new Markov network whose factors have these entries."""
         structure, model, starts = self.structure, MarkovNetwork(), self.layout.starts.tolist()
         model.latents = list(structure.latents)
+        if self._orders:
+            model.graph[CATEGORY_ORDERS] = self._orders
         model.add_nodes_from(structure.variables)
         pairs = (pair for scope in structure.scopes for pair in itertools.combinations(scope, 2))
         # pgmpy's own methods take far longer, and add_factors takes quadratic time.

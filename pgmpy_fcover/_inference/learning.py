@@ -1,21 +1,26 @@
 """The estimator that fits a Markov network's factors to data."""
 
 import contextlib
+import functools
+import importlib
 import inspect
 import reprlib
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
+import networkx as nx
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
+from joblib import cpu_count, effective_n_jobs
 
-from .._adapter.observations import read_columns, read_rows, read_weights
+from .._adapter.array_model import ArrayModel
+from .._adapter.observations import read_data, read_rows
 from .._adapter.state_names import States
+from .._adapter.structure import Structure
 from .._adapter.training import Training
+from .._adapter.warning import warn
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._backend.learning.layout import Layout
@@ -39,6 +44,27 @@ class _Fitted(NamedTuple):
     observed: list[Hashable]
     fit: Fit
     max_memory: float
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _without_target(method: Method) -> Method:
+    """With ``structure``, take scikit-learn's ``(X, y, sample_weight)``, and pass on the data and the weights."""
+
+    @functools.wraps(method)
+    def either_form(self: "MarkovNetworkMLE", /, *arguments: Any, **keywords: Any) -> Any:
+        if self.structure is None:
+            return method(self, *arguments, **keywords)
+        named = {"data" if name == "X" else name: value for name, value in keywords.items() if name != "y"}
+        if "model" in named or (arguments and isinstance(arguments[0], nx.Graph | ArrayModel)):
+            raise TypeError("This estimator has its model in structure=, so pass the data alone.")
+        if len(arguments) > 3:
+            raise TypeError(f"{method.__name__} takes the data, an ignored y and sample_weight, and no more.")
+        placed = {name: value for name, value in zip(("data", "", "sample_weight"), arguments, strict=False) if name}
+        return method(self, **placed, **named)
+
+    return cast(Method, either_form)
 
 
 class MarkovNetworkMLE:
@@ -72,12 +98,16 @@ class MarkovNetworkMLE:
         it may fall meanwhile. Switch them off for the best guarantee.
     warm_start : bool
         Whether to start from the values of the model's factors, such as those of an earlier fit's ``model_``.
+        With ``structure``, a fit goes on from the last one, if that had the same scopes.
     max_memory : int
         Bytes that tables may take, beyond what is in proportion to the model and the data.
-    seed : int
+    seed : int, numpy.random.Generator or None
         The seed of the starts for hidden variables, the samples and the search for orders.
     show_progress : bool
         Whether a long fit shows a bar, if ``pgmpy.config.SHOW_PROGRESS`` is on too.
+    structure : model, optional
+        The model, as ``fit`` would take it. The estimator then has scikit-learn's form: ``fit(data, y=None,
+        sample_weight=None)``, and ``score`` likewise. ``y`` is ignored.
 
     Attributes
     ----------
@@ -108,9 +138,14 @@ class MarkovNetworkMLE:
     >>> fit = MarkovNetworkMLE(l2=0).fit(nx.Graph([("A", "B")]), data)
     >>> round(fit.log_likelihood_, 4), fit.exact_, fit.state_names_
     (-1.3322, True, {'A': ['x', 'y'], 'B': [0, 1]})
+    >>> round(MarkovNetworkMLE(l2=0, structure=nx.Graph([("A", "B")])).fit(data).score(data), 4)
+    -1.3322
     """
 
     _fitted: _Fitted
+    model_: Any
+    # Older pickles lack this attribute.
+    structure: Any = None
 
     def __init__(
         self,
@@ -125,17 +160,19 @@ class MarkovNetworkMLE:
         sampled_gradients: bool = True,
         warm_start: bool = False,
         max_memory: float = 2 * 2**30,
-        seed: int = 0,
+        seed: options.Seed = 0,
         show_progress: bool = True,
+        structure: Any = None,
     ) -> None:
         self.state_names, self.l2, self.tied, self.time_limit, self.n_jobs = state_names, l2, tied, time_limit, n_jobs
         self.max_iter, self.tol, self.sampled_gradients, self.warm_start = max_iter, tol, sampled_gradients, warm_start
-        self.max_memory, self.seed, self.show_progress = max_memory, seed, show_progress
+        self.max_memory, self.seed, self.show_progress, self.structure = max_memory, seed, show_progress, structure
 
+    @_without_target
     def fit(
         self,
-        model: Any,
-        data: pd.DataFrame,
+        model: Any = None,
+        data: pd.DataFrame | None = None,
         sample_weight: Any = None,
         *,
         callback: Callable[[Iteration], Any] | None = None,
@@ -148,7 +185,7 @@ class MarkovNetworkMLE:
         ----------
         model : DiscreteMarkovNetwork, FactorGraph, JunctionTree, ArrayModel or networkx.Graph
             The scopes of its factors are used. A variable in no factor gets one of its own, and one for each of
-            its edges. The variables in ``model.latents`` are hidden.
+            its edges. The variables in ``model.latents`` are hidden. It is left out if ``structure`` is set.
         data : DataFrame
             A column for each variable that is not hidden. Empty cells are summed over; other columns are ignored.
         sample_weight : array of shape (rows,), optional
@@ -170,18 +207,23 @@ class MarkovNetworkMLE:
         >>> len(fit.parameters_), fit.stop_reason_
         (21, 'converged')
         """
+        if self.structure is None and (model is None or isinstance(model, pd.DataFrame)):
+            raise TypeError("fit needs a model: call fit(model, data), or give the estimator structure=model.")
         clock, time_limit = options.deadline(self.time_limit), options.seconds(self.time_limit)
         l2, threads = _finite("l2", self.l2), _threads(self.n_jobs)
         max_iter = None if self.max_iter is None else options.count("max_iter", self.max_iter, 1)
         memory = min(options.at_least("max_memory", self.max_memory, 1), 2.0**50)
-        seed, tol = options.count("seed", self.seed, 0), _finite("tol", self.tol)
+        seed, tol = options.seed(self.seed), _finite("tol", self.tol)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r}.")
         ticker = Ticker("Fitting", time_limit, self.show_progress)
         recorder = FitRecorder(ticker, callback, max_iter)
         with ticker.bar, _mapper(threads) as mapper:
+            model = model if self.structure is None else self._structure_to_start_from()
             training = Training(model, data, sample_weight, self.state_names, self.tied)
-            layout, start = training.layout, training.present_parameters() if self.warm_start else None
+            # In scikit-learn's form, a first fit with no factors to start from is an ordinary one.
+            is_warm = self.warm_start and (self.structure is None or training.structure.factors)
+            layout, start = training.layout, training.present_parameters() if is_warm else None
             ridge, samples = l2 / training.total_weight, bool(self.sampled_gradients)
             settings = Settings(ridge, tol, max_iter is not None, samples, memory, seed)
             learning = Learning(layout, training.rows, settings, start, mapper)
@@ -190,7 +232,7 @@ class MarkovNetworkMLE:
             reason = None
             try:
                 recorder.note(learning.fit)
-                reason = learning.run(clock, lambda: recorder.record(learning.fit), ticker.tick)
+                reason = learning.run(clock, functools.partial(_report, learning, recorder), ticker.tick)
             except StoppedError as stop:
                 reason = stop.args[0]
             except KeyboardInterrupt:
@@ -201,9 +243,10 @@ class MarkovNetworkMLE:
                 if reason is not None or len(recorder.history) > 1:
                     self._keep(training, learning, recorder.closed(learning.fit), reason or "interrupted")
         if reason == "work_limit" and learning.fit.method == "exact":
-            warnings.warn("The fit has not converged with the default effort; give it a time_limit.", stacklevel=2)
+            warn("The fit has not converged with the default effort; give it a time_limit.")
         return self
 
+    @_without_target
     def score(self, data: pd.DataFrame, sample_weight: Any = None) -> float:
         """Return a guaranteed lower bound on the mean log likelihood of rows under the fitted tables.
 
@@ -214,7 +257,7 @@ class MarkovNetworkMLE:
         data : DataFrame
             As for ``fit``. A row with empty cells has the probability of its filled ones.
         sample_weight : array of shape (rows,), optional
-            The weights of the mean.
+            The weights of the mean. If ``structure`` is set, it comes third, after an ignored ``y``.
 
         Returns
         -------
@@ -233,11 +276,12 @@ class MarkovNetworkMLE:
         if not hasattr(self, "_fitted"):
             raise ValueError("This estimator is not fitted yet; call fit first.")
         layout, logs, states, observed, fit, memory = self._fitted
-        rows = read_rows(read_columns(data, observed, states), states, read_weights(sample_weight, data))
+        columns, weights = read_data(data, sample_weight, observed, states)
+        rows = read_rows(columns, states, weights)
         with _mapper(_threads(self.n_jobs)) as mapper:
             mass = log_mass(layout, rows, logs, exact_method(memory), fit.exact, mapper)
         if fit.exact and not mass.exact:
-            warnings.warn("Some rows have too many empty cells to sum over, so this score is a bound.", stacklevel=2)
+            warn("Some rows have too many empty cells to sum over, so this score is a bound.")
         return mass.value - float(rows.weights.sum()) * fit.log_partition
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -281,6 +325,20 @@ class MarkovNetworkMLE:
         changed = (f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default))
         return f"{type(self).__name__}({', '.join(changed)})"
 
+    def __sklearn_tags__(self) -> Any:
+        # Only scikit-learn calls this, so the package does not depend on it.
+        tags: Any = importlib.import_module("sklearn.utils")
+        inputs = tags.InputTags(categorical=True, string=True, allow_nan=True)
+        return tags.Tags("density_estimator", tags.TargetTags(required=False), input_tags=inputs)
+
+    def _structure_to_start_from(self) -> Any:
+        """Return the last fit's model if a warm start can go on from it, and else ``structure``."""
+        if self.warm_start and hasattr(self, "model_"):
+            last, given = Structure(self.model_, None), Structure(self.structure, None)
+            if (last.scopes, last.latents) == (given.scopes, given.latents):
+                return self.model_
+        return self.structure
+
     def _keep(self, training: Training, learning: Learning, history: list[Iteration], reason: str) -> None:
         """Replace all the results at once, so that no Ctrl-C can mix two fits."""
         fit, states, memory = learning.fit, training.states, learning.settings.max_memory
@@ -306,6 +364,15 @@ class MarkovNetworkMLE:
             raise interruption
 
 
+def _report(learning: Learning, recorder: FitRecorder) -> None:
+    if learning.wanted_memory and len(recorder.history) == 1:
+        warn(
+            "The sums over empty cells do not fit max_memory, so they are rebuilt in every iteration. "
+            f"The fit would be many times faster with max_memory={learning.wanted_memory:.1e}."
+        )
+    recorder.record(learning.fit)
+
+
 def _finite(name: str, value: Any) -> float:
     if options.at_least(name, value, 0) == np.inf:
         raise ValueError(f"{name} must be finite.")
@@ -315,7 +382,10 @@ def _finite(name: str, value: Any) -> float:
 def _threads(n_jobs: Any) -> int:
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, such as 1 or -1, not {n_jobs!r}.")
-    return effective_n_jobs(n_jobs)
+    if n_jobs is None:
+        # Under a cluster's backend, joblib counts the cluster's workers, but these threads are local.
+        return min(effective_n_jobs(None), cpu_count())
+    return int(n_jobs) if int(n_jobs) > 0 else max(cpu_count() + 1 + int(n_jobs), 1)
 
 
 @contextlib.contextmanager

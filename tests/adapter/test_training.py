@@ -93,7 +93,7 @@ def test_every_kind_of_column_keeps_its_states_and_its_empty_cells(cells, states
 )
 def test_cells_go_to_the_states_of_their_names(named, given, cells, states, counts):
     model = markov(factor("A", [1, 1], state_names={"A": named} if named else {}))
-    fit = fitted(model, pd.DataFrame({"A": cells}), l2=0, state_names=given and {"A": given, "other": [1]})
+    fit = fitted(model, pd.DataFrame({"A": cells}), l2=0, state_names=given and {"A": given})
     assert repr(fit.state_names_) == repr({"A": states})
     values = fit.parameters_[0].values
     np.testing.assert_allclose(values / values.sum(), np.divide(counts, sum(counts)), atol=1e-5)
@@ -138,7 +138,7 @@ LONG = pd.DataFrame({"A": np.arange(200) % 2, "B": np.arange(200)})
         ({"model": WIDE, "data": DATA.assign(A=list("xxyyxyxz"))}, "Column 'A' has the unknown state 'z'.*'x', 'y'"),
         ({"model": WIDE, "data": DATA.assign(B=[0, 1, 2, 0] * 2)}, "Column 'B' has the unknown state 2"),
         ({"model": WIDE, "data": DATA.assign(A=None, B=None)}, "nothing to fit"),
-        ({"state_names": {"B": ["0", "1"]}}, "Column 'B' has the unknown state 0"),
+        ({"state_names": {"B": ["1", "2"]}}, "Column 'B' has the unknown state 0"),
         ({"state_names": {"B": [0, 1, True]}}, r"state_names\['B'\] must list distinct"),
         ({"state_names": {"A": "xy"}}, r"state_names\['A'\] must be a list"),
         ({"state_names": [0, 1]}, "state_names must be a dict"),

@@ -51,7 +51,7 @@ def test_a_bad_row_is_named_and_an_empty_batch_is_empty(inference):
     with pytest.raises(ValueError, match="Row 1: Evidence 0=7 is not a state"):
         infer.score_evidence([{0: 1}, {0: 7}])
     with pytest.raises(ValueError, match="Column 'x' is not in the model"):
-        infer.score_evidence(pd.DataFrame({"x": [None]}))
+        infer.score_evidence(pd.DataFrame({"x": [0]}))
     assert list(infer.score_evidence([]).columns) == ["upper_bound", "exact"]
 
 

@@ -4,16 +4,20 @@ import copy
 import itertools
 import pickle
 import threading
+import tracemalloc
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import cpu_count
 
 from pgmpy_fcover import ConditionalCoveringInference, MarkovNetworkMLE, spin_glass
 from pgmpy_fcover._adapter.training import Training
+from pgmpy_fcover._backend.core.allocation import keep_freed_memory
 from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.learning import rows, sampled
+from pgmpy_fcover._inference.learning import _threads
 from pgmpy_fcover._tasks import learning, likelihood
 from tests.likelihood import Enumeration, log_likelihood
 from tests.models import factor, markov, pairwise, random_model
@@ -240,3 +244,25 @@ def test_ctrl_c_while_the_model_is_built_loses_nothing(monkeypatch):
         fit.fit(CLIQUE, data)
     assert fit.stop_reason_ == "converged"
     check_bounds(fit, data)
+
+
+@pytest.mark.parametrize(("graph", "states", "count"), [(nx.path_graph(20), 3, 3000), (nx.complete_graph(8), 6, 150)])
+def test_a_fit_and_its_score_keep_to_max_memory(graph, states, count):
+    rng, limit = np.random.default_rng(0), 8 * 2**20
+    data = pd.DataFrame(rng.integers(states, size=(count, len(graph))))
+    data, fit = data.mask(rng.random(data.shape) < 0.5), MarkovNetworkMLE(max_memory=limit, max_iter=1)
+    # Its one untouched block would count as memory in use.
+    keep_freed_memory()
+    tracemalloc.start()
+    try:
+        with pytest.warns(UserWarning, match="do not fit max_memory"):
+            score = fit.fit(graph, data).score(data)
+        assert tracemalloc.get_traced_memory()[1] < limit
+    finally:
+        tracemalloc.stop()
+    assert score == pytest.approx(fit.log_likelihood_, abs=0.01)
+
+
+def test_threads_are_counted_on_this_machine_whatever_the_backend(monkeypatch):
+    monkeypatch.setattr("pgmpy_fcover._inference.learning.effective_n_jobs", lambda _: 10_000)
+    assert [_threads(n_jobs) for n_jobs in (1, 3, -1, None)] == [1, 3, cpu_count(), cpu_count()]
