@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backend.buckets.circuit import links_within
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.exact.contraction import ExactPlan
 from .._backend.exact.pricing import BACKWARD_FACTOR, plan_exact
 from .._backend.exact.search import ExactSearch
 from .._backend.learning.ascent import Ascent, Likelihood, Point
-from .._backend.learning.circuit import links_within
 from .._backend.learning.coordinates import WHITENING_ROWS, Coordinates
 from .._backend.learning.layout import Layout
 from .._backend.learning.partition import LEAF_SECONDS, NarrowPartition, Partition, TreePartition

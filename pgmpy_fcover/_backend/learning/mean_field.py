@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..buckets.circuit import Terms, bytes_of, padded
 from ..core.arrays import FloatArray, IntArray, joined, ragged_range, starts_of, sum_by
 from ..core.budget import Budget
 from ..core.kernels import segment_log_sum
-from .circuit import Terms, bytes_of, padded
 from .peeling import graph_of_terms, local_minima
 
 # Priced seconds of a colour's calls, of an entry, and of one of an entry's states.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..buckets.circuit import Terms
 from ..core.arrays import FloatArray, joined, lattice, starts_of, strides_of
 from ..core.budget import Budget
 from ..exact.contraction import ExactPlan, leaf_scopes
 from ..exact.elimination import Elimination
 from ..exact.tensors import Tensor, contract
-from .circuit import Terms
 from .layout import Layout
 from .peeling import peel
 from .rows import Sums

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from ..buckets.circuit import Levels, Terms, padded, stacked, tables_over
 from ..core.arrays import BoolArray, FloatArray, IntArray, joined
 from ..core.budget import Budget
-from .circuit import Level, Terms, padded, stacked, tables_over
 
 # Regions up to 2 to this power are taken at once; larger ones wait until no much smaller one is left.
 _FREE_BITS = 6.01
@@ -21,7 +21,7 @@ _ROUND_SECONDS, _TERM_SECONDS = 1e-3, 1.5e-7
 class Peeling(NamedTuple):
     """The levels, the values that no variable is left in, a variable that each came from, and the other terms."""
 
-    levels: list[Level]
+    levels: list[Levels]
     roots: IntArray
     root_variables: IntArray
     left: Terms
@@ -75,7 +75,9 @@ def peel(
         around = graph[chosen].sorted_indices()
         lengths = np.diff(around.indptr)
         others = padded(around.indices[around.indices != np.repeat(chosen, lengths)], lengths - 1)
-        levels.append(Level(np.column_stack([chosen, others]), terms.chosen(taken), homes[taken]))
+        levels.append(
+            Levels(np.column_stack([chosen, others]), np.zeros_like(chosen), terms.chosen(taken), homes[taken])
+        )
         messages, start = tables_over(others, cards, start)
         roots.append(messages.offsets[lengths == 1])
         root_variables.append(chosen[lengths == 1])

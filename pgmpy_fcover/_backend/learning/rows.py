@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._limits import EMPTY_CELL_LINKS
+from ..buckets.circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
 from ..core.arrays import FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
 from ..core.budget import Budget
-from .circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
 from .layout import Layout
 from .mean_field import WarmMeanField
 from .peeling import Peeling, peel_what_fits

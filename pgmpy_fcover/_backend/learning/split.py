@@ -3,16 +3,15 @@
 import itertools
 import math
 import operator
-from collections.abc import Sequence
 
 import numpy as np
 
+from ..buckets.circuit import COMPILING_PASSES, Terms, compile_tree, padded_scopes, stacked, tables_over
 from ..buckets.splitting import Recipe, split_buckets
 from ..buckets.tree import BucketTree
-from ..core.arrays import FloatArray, IntArray, Scope, groups_of, ragged_range, starts_of, sum_by
+from ..core.arrays import FloatArray, IntArray, ragged_range, sum_by
 from ..core.budget import Budget
 from ..core.problem import Problem
-from .circuit import COMPILING_PASSES, Circuit, Level, Terms, padded, stacked, tables_over
 from .layout import Layout
 from .partition import Bound, Partition
 
@@ -42,32 +41,23 @@ class SplitPartition(Partition):
 
     def __init__(self, layout: Layout, problem: Problem, tree: BucketTree, budget: Budget) -> None:
         cards, self._entry_count, self.exact = layout.cards, layout.entry_count, tree.is_exact
-        scopes, levels, parents = _padded(tree.scopes), np.array(tree.levels), np.array(tree.parents)
-        order = np.lexsort((cards[scopes[:, 0]], levels))
-        number = np.argsort(order)
-        scopes, levels, parents = scopes[order], levels[order], parents[order]
-        self._bucket = np.unique(scopes[:, 0], return_inverse=True)[1]
-        self._even = 1 / np.bincount(self._bucket)[self._bucket]
-
         factors = Terms(layout.strides, layout.starts[:-1])
         home_of = dict(zip(problem.scopes, tree.homes, strict=True))
         factor_homes = [home_of[tuple(sorted(v for v in scope if cards[v] > 1))] for scope in layout.scopes]
-        shifts, shift_homes = self._wire_matches(tree, number, cards)
-        messages, _ = tables_over(scopes[:, 1:], cards, self._entry_count + len(self._slot))
-        self._roots = messages.offsets[parents < 0]
-        terms = stacked([factors, shifts, messages.chosen(parents >= 0)])
-        homes = number[np.concatenate([factor_homes, shift_homes, parents[parents >= 0]]).astype(np.intp)]
-        parts = (
-            Level(scopes[regions], terms.chosen(own), homes[own] - regions[0])
-            for regions, own in zip(groups_of(levels), groups_of(levels[homes]), strict=True)
-        )
-        self._circuit = Circuit(cards, self._entry_count + len(self._slot), parts, budget)
+        shifts, shift_homes = self._wire_matches(tree, cards)
+        homes, input_count = np.array([*factor_homes, *shift_homes]), self._entry_count + len(self._slot)
+        compiled = compile_tree(cards, tree, stacked([factors, shifts]), homes, input_count, budget)
+        self._circuit, numbers, self._roots = compiled
+        self._shift_regions = numbers[self._shift_regions]
+        variables = np.array([scope[0] for scope in tree.scopes])[np.argsort(numbers)]
+        self._bucket = np.unique(variables, return_inverse=True)[1]
+        self._even = 1 / np.bincount(self._bucket)[self._bucket]
         self.price = self._circuit.price
         budget.charge(COMPILING_PASSES * self.price)
-        self.first_setting = np.zeros(len(self._slot) + len(scopes))
+        self.first_setting = np.zeros(len(self._slot) + len(numbers))
         self._curvatures = np.ones(len(self._slot))
 
-    def _wire_matches(self, tree: BucketTree, number: IntArray, cards: IntArray) -> tuple[Terms, list[int]]:
+    def _wire_matches(self, tree: BucketTree, cards: IntArray) -> tuple[Terms, list[int]]:
         """Give each region of a match a table of shifts. A slot is one state of one match."""
         scopes, homes, sizes, first_slots, slot = [], [], [], [], 0
         for match in tree.matches:
@@ -81,8 +71,8 @@ class SplitPartition(Partition):
             slot += growth[length - 1]
         table, state = ragged_range(np.array(sizes, dtype=np.intp))
         self._slot = np.array(first_slots, dtype=np.intp)[table] + state
-        self._shift_regions = number[np.array(homes, dtype=np.intp)[table]]
-        return tables_over(_padded(scopes), cards, self._entry_count)[0], homes
+        self._shift_regions = np.array(homes, dtype=np.intp)[table]
+        return tables_over(padded_scopes(scopes), cards, self._entry_count)[0], homes
 
     def at(self, logs: FloatArray, setting: FloatArray, budget: Budget) -> Bound:
         budget.charge(self.price)
@@ -105,8 +95,3 @@ class SplitPartition(Partition):
 
     def _centred(self, shifts: FloatArray) -> FloatArray:
         return shifts - (sum_by(self._slot, shifts) / np.bincount(self._slot))[self._slot]
-
-
-def _padded(scopes: Sequence[Scope]) -> IntArray:
-    lengths = np.array([len(scope) for scope in scopes], dtype=np.intp)
-    return padded(np.fromiter(itertools.chain.from_iterable(scopes), np.intp, starts_of(lengths)[-1]), lengths)
