@@ -40,22 +40,22 @@ def read_scopes(indexed: IndexedModel, regions: Any) -> list[Scope]:
     return scopes
 
 
-def regions_with(indexed: IndexedModel, scopes: Iterable[Scope], may_shrink: bool = False) -> Regions:
-    """Return ``scopes``, the factors' scopes and the singletons.
-
-    Regions that ``may_shrink`` may have been chosen after zeros and evidence had removed states. They are refused
-    here only if two states for each variable are too many, and otherwise once those states are known.
-    """
+def regions_with(indexed: IndexedModel, scopes: Iterable[Scope]) -> Regions:
+    """Return ``scopes``, the factors' scopes and the singletons."""
     count = len(indexed.variables)
     regions = Regions(
         count, [np.arange(count)[:, None], *(group.scopes for group in indexed.groups), *blocks_of(scopes)]
     )
     REGION_COUNT.check(len(regions), "The region graph")
-    if len(regions):
-        sizes = regions.sizes(np.minimum(indexed.network.cards, 2) if may_shrink else indexed.network.cards)
-        largest = regions.rows(np.array([sizes.argmax()]))[0]
-        TABLE_SIZE.check(sizes.max(), f"The region over {listed(indexed.named(largest))}")
     return regions
+
+
+def check_tabulated(indexed: IndexedModel, regions: Regions) -> None:
+    """Refuse regions that are too large for numbers of mixed sign, which need a table for each."""
+    if len(regions):
+        sizes = regions.sizes(indexed.network.cards)
+        largest = regions.rows(np.array([sizes.argmax()]))[0]
+        TABLE_SIZE.check(sizes.max(), f"With numbers of mixed sign, the region over {listed(indexed.named(largest))}")
 
 
 def read_cover(indexed: IndexedModel, dag: RegionDag, numbers: Mapping[Any, Any]) -> FloatArray:

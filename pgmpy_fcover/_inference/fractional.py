@@ -1,27 +1,26 @@
 """The inference class for the paper's fractional covering bound."""
 
 import functools
-import math
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, cast
 
 import networkx as nx
 import numpy as np
 
 from .._adapter.model import IndexedModel, read_model
-from .._adapter.regions import check_signed, read_cover, read_scopes, regions_with
+from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
 from .._backend.core.allocation import collector_paused
 from .._backend.core.arrays import FloatArray, Scope
-from .._backend.core.budget import Budget
 from .._backend.fractional.counting import PRESETS, bethe_numbers, tree_reweighted_numbers
 from .._backend.fractional.covers import starting_cover
 from .._backend.fractional.dag import RegionDag, Regions, blocks_of
 from .._backend.fractional.direction import DIRECTION_SOLVERS
 from .._backend.fractional.inclusion import TOPOLOGIES, build_dag
 from .._limits import TABLE_SIZE
-from .._solvers.fractional import FractionalMethod, FractionalSolver
-from .._solvers.unwired import UnwiredSolver
+from .._solvers.fractional import MOST_FACTORS_WIRED_AT_ONCE, FractionalSolver, TabulatedMethod
+from .._solvers.fractional_method import SMALL_REGION_STATES, FractionalMethod
+from .._solvers.solver import CoverSolver, Listing
 from .._tasks.network import Evidence
 from .._tasks.session import Session
 from . import options
@@ -32,20 +31,20 @@ from .deferred import Deferred
 class FractionalCoveringInference(CoveringInference):
     """Hazan, Peng and Shashua's fractional covering bound on ln Z.
 
-    The entropy of the model is bounded by a weighted sum of the entropies of regions, and ``tighten``
-    optimises the weights. Marginals from ``query`` are the bound's pseudo-marginals, not true ones.
+    The entropy of the model is bounded by a weighted sum of the entropies of regions, and ``tighten`` chooses the
+    regions and optimises the weights. With the default arguments the bound is exact where elimination fits.
 
     Parameters
     ----------
     model : DiscreteMarkovNetwork, DiscreteBayesianNetwork, FactorGraph, JunctionTree or ArrayModel
         It is read once and never changed.
     regions : "auto", "factors" or list of collections of variables
-        A list means exactly those regions, the factors' scopes and the singletons; ``"factors"`` means the
-        last two. ``"auto"`` starts with short cycles and small clusters too, and ``tighten`` then grows larger
-        regions where they lower the bound. A connected component that fits ``max_region_states`` is a single,
-        exact region.
-    max_region_states : int
-        The largest region that ``"auto"`` may add or grow.
+        ``"auto"`` makes a connected component one region if it can be eliminated in time, and otherwise covers it
+        with wide regions that can. A list means those regions, the factors' scopes and the singletons;
+        ``"factors"`` means the last two. A listed region may have any number of variables, if the factors within
+        it can be eliminated in ``max_memory``.
+    max_region_states : int, optional
+        The most joint states of a region that ``"auto"`` adds or grows. By default there is no limit.
     topology : "hasse" or "bipartite"
         Whether messages go to a region's next larger supersets, or to its maximal ones. Grown regions send
         theirs along a cheaper choice of edges that gives the same bound.
@@ -55,36 +54,41 @@ class FractionalCoveringInference(CoveringInference):
         and marginals but no upper bound.
     direction_solver : "auto", "barrier" or "highs"
         The solver of each tightening step's linear program: the paper's, or HiGHS. ``"auto"`` takes HiGHS
-        for small, fixed region graphs, and the paper's for large or growing ones.
+        for short lists of small regions, and the paper's elsewhere.
     damping : float
         For numbers of mixed sign, the share of each message that is kept: at least 0 and under 1.
+    max_memory : int
+        Bytes that tables may take, beyond what is in proportion to the model itself.
 
     Examples
     --------
     >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
-    >>> infer = FractionalCoveringInference(spin_glass(2), regions="factors")
-    >>> round(infer.tighten(show_progress=False).upper_bound, 1)
-    3.8
+    >>> result = FractionalCoveringInference(spin_glass(10)).tighten(show_progress=False)
+    >>> round(result.upper_bound, 2), result.exact
+    (99.06, True)
     """
 
     def __init__(
         self,
         model: Any,
         regions: str | Iterable[Collection[Hashable]] = "auto",
-        max_region_states: int = 4096,
+        max_region_states: int | None = None,
         topology: str = "hasse",
         covering_numbers: Mapping[Any, float] | str | None = None,
         *,
         direction_solver: str = "auto",
         damping: float = 0.3,
+        max_memory: float = 2 * 2**30,
     ) -> None:
+        states = SMALL_REGION_STATES if max_region_states is None else max_region_states
+        memory = min(options.at_least("max_memory", max_memory, 1), 2.0**50)
         settings = (
-            options.count("max_region_states", max_region_states, 1),
+            options.count("max_region_states", states, 1),
             options.one_of("topology", topology, TOPOLOGIES),
             options.one_of("direction_solver", direction_solver, ("auto", *DIRECTION_SOLVERS)),
             options.at_least("damping", damping, 0),
         )
-        TABLE_SIZE.check(max_region_states, "max_region_states")
+        TABLE_SIZE.check(states, "max_region_states")
         if damping >= 1:
             raise ValueError(f"damping must be under 1, not {damping!r}.")
         indexed = read_model(model)
@@ -101,13 +105,14 @@ class FractionalCoveringInference(CoveringInference):
         elif isinstance(covering_numbers, Mapping):
             covering_numbers = dict(covering_numbers)
             scopes = read_scopes(indexed, covering_numbers) if regions == "auto" else scopes
-            dag = build_dag(regions_with(indexed, scopes or (), may_shrink=regions == "auto"), topology)
+            dag = build_dag(regions_with(indexed, scopes or ()), topology)
             cover = read_cover(indexed, dag, covering_numbers)
             is_signed = bool((cover < 0).any())
         else:
             preset = options.one_of("covering_numbers", covering_numbers, PRESETS)
             (dag, cover), is_signed = _preset_numbers(indexed, preset, scopes, topology), True
         if is_signed and dag is not None and cover is not None:
+            check_tabulated(indexed, dag.regions)
             check_signed(indexed, build_dag(dag.regions, "bipartite"), cover)
         arguments = {
             "regions": regions,
@@ -116,8 +121,11 @@ class FractionalCoveringInference(CoveringInference):
             "covering_numbers": covering_numbers,
             "direction_solver": direction_solver,
             "damping": damping,
+            "max_memory": max_memory,
         }
-        super().__init__(model, indexed, FractionalMethod(*settings, dag, cover, is_signed), arguments)
+        seeks_exact = dag is None and max_region_states is None
+        method = FractionalMethod(TabulatedMethod(*settings, dag, cover, is_signed), memory, seeks_exact)
+        super().__init__(model, indexed, method, arguments)
 
     @property
     def region_graph(self) -> nx.DiGraph:
@@ -131,11 +139,8 @@ class FractionalCoveringInference(CoveringInference):
         (8, True)
         """
         with self._lock:
-            session = self._sessions.whole(Evidence())
-            if session.has_solver:
-                dag = _solver(session).joined(_solver(session).cover_for(self._indexed.groups)()[0])
-            else:
-                dag = self._method.dag_for(session.source)
+            regions, dag = self._listing(self._whole())()[0], self._method.dag
+        dag = dag if dag is not None and dag.regions is regions else build_dag(regions, self._method.topology)
         nodes = list(map(self._region, dag.regions))
         graph = nx.DiGraph()
         graph.add_nodes_from(nodes)
@@ -156,28 +161,32 @@ class FractionalCoveringInference(CoveringInference):
         1.0
         """
         with self._lock:
-            if (session := self._sessions.whole(Evidence())).has_solver:
-                _solver(session)
-            return self._delivered(self._cover_of(session))
+            return self._delivered(self._cover_of(self._whole()))
 
     @property
-    def _method(self) -> FractionalMethod:
-        return cast(FractionalMethod, self._sessions.method)
+    def _method(self) -> TabulatedMethod:
+        return cast(FractionalMethod, self._sessions.method).tabulated
+
+    def _whole(self) -> Session:
+        if (session := self._sessions.whole(Evidence())).has_solver:
+            with session.working():
+                cast(CoverSolver, session.solver).choose_regions()
+        return session
+
+    def _listing(self, session: Session) -> Callable[[], Listing]:
+        if session.has_solver:
+            return cast(CoverSolver, session.solver).listing(self._indexed.groups)
+        dag, given = self._method.dag_for(session.source), self._method.cover
+        return lambda: (dag.regions, starting_cover(dag) if given is None else given)
 
     def _cover_of(self, session: Session) -> Mapping[frozenset[Hashable], float]:
-        names = self._indexed.variables
-        if not session.has_solver:
-            dag, given = self._method.dag_for(session.source), self._method.cover
-            return _named_cover(names, dag.regions, starting_cover(dag) if given is None else given)
-        if _is_unwired(session):
-            return Deferred(lambda: {frozenset([name]): 1.0 for name in names}, names.__len__)
-        listing = functools.cache(_solver(session).cover_for(self._indexed.groups))
-        if isinstance(session.solver, UnwiredSolver):
+        names, listing = self._indexed.variables, functools.cache(self._listing(session))
+        if session.source.factor_count > MOST_FACTORS_WIRED_AT_ONCE:
             return Deferred(lambda: _named_cover(names, *listing()), lambda: len(listing()[1]))
         return _named_cover(names, *listing())
 
     def _optimality_gap(self, session: Session) -> float:
-        return 0.0 if session.exact else math.inf if _is_unwired(session) else _solver(session).optimality_gap
+        return 0.0 if session.exact else cast(CoverSolver, session.solver).optimality_gap
 
     def _require_bounds(self, name: str) -> None:
         if self._method.is_signed:
@@ -188,21 +197,12 @@ class FractionalCoveringInference(CoveringInference):
             )
 
     def _warn_unless_converged(self, session: Session) -> None:
-        if self._method.is_signed and not session.exact and not _solver(session).best.converged:
+        if self._method.is_signed and not session.exact and not cast(FractionalSolver, session.solver).best.converged:
             warnings.warn(
                 "The iteration for covering numbers of mixed sign did not converge, so its answers may be far "
                 f"off; try damping above {self._method.damping}.",
                 stacklevel=3,
             )
-
-
-def _solver(session: Session) -> FractionalSolver:
-    solver = session.solver
-    return cast(FractionalSolver, solver.wire(Budget()) if isinstance(solver, UnwiredSolver) else solver)
-
-
-def _is_unwired(session: Session) -> bool:
-    return session.has_solver and isinstance(session.solver, UnwiredSolver) and session.solver.wired is None
 
 
 @collector_paused()

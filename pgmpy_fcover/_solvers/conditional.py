@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.buckets.ladder import BucketLadder
+from .._backend.buckets.ladder import BucketLadder, Horizon
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray, Scope
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.kernels import log_of
-from .._backend.core.pace import PacedBudget
+from .._backend.core.pace import Pace, PacedBudget
 from .._backend.core.problem import Problem, assemble, group_factors
 from .._backend.exact.contraction import ContractionTree, ExactPlan
 from .._backend.exact.elimination import Elimination
@@ -92,6 +92,10 @@ class ConditionalSolver(Solver):
         return self._planner.spent
 
     @property
+    def pace(self) -> Pace:
+        return self._search.pace
+
+    @property
     def is_branching(self) -> bool:
         """Whether regions have filled the memory, so that further steps leave the proposal as it is."""
         return self._planner.branching is not None
@@ -129,6 +133,15 @@ class ConditionalSolver(Solver):
 
     def step(self, budget: Budget, tol: float) -> bool:
         return self._planner.step(budget, tol)
+
+    def eliminate_if_easy(self, budget: Budget) -> None:
+        if not self.exact and self.is_easy(budget):
+            self._planner.eliminate(self._planner.cheapest, budget)
+
+    def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
+        """As `Planner.seek_exact`, with no mini-buckets."""
+        self.eliminate_if_easy(horizon.budget)
+        return None if self.exact else self._planner.seek_exact(horizon, spent_on_bound)
 
     def settle(self, budget: Budget) -> None:
         self.start(budget)

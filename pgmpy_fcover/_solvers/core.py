@@ -75,6 +75,11 @@ class Core:
         wide[self.surviving[middle.state_owner]] = beliefs[np.isin(owner, np.flatnonzero(self.surviving))]
         return self.restriction.widen_beliefs(wide)
 
+    def extend_beliefs(self, beliefs: FloatArray) -> FloatArray:
+        """As `widen_beliefs`, with approximate ones for the variables that were summed out."""
+        middle = self.widen_beliefs(beliefs)[self.restriction.kept]
+        return self.restriction.widen_beliefs(self.reduction.extend_beliefs(middle))
+
     def widen_samples(self, states: IntArray, rng: np.random.Generator) -> IntArray:
         """Complete ``(variables, samples)`` of ``problem`` by exact conditional draws."""
         return self.restriction.widen_samples(self.reduction.extend_samples(states, rng))
@@ -90,10 +95,10 @@ class Core:
         return np.where(self.surviving, self.restriction.narrow_assignment(assignment), 0)
 
 
-def find_core(problem: Problem, budget: Budget, *, allows_slack: bool) -> Core:
+def find_core(problem: Problem, budget: Budget, *, allows_slack: bool, adds_variables: bool = True) -> Core:
     """Simplify ``problem``, and raise `InfeasibleError` on a proof that Z is 0."""
     slack = {} if allows_slack else {"max_slack": 0.0}
-    return core_by(lambda part: reduce_sum(part, budget, (), **slack), problem, budget)
+    return core_by(lambda part: reduce_sum(part, budget, (), adds_variables=adds_variables, **slack), problem, budget)
 
 
 def core_by(reduce: Callable[[Problem], Reduction], problem: Problem, budget: Budget) -> Core:

@@ -1,4 +1,4 @@
-"""The paper's method on one problem: regions, a first bound, tightening and pseudo-marginals."""
+"""The paper's method with tabulated regions: a first bound, tightening and pseudo-marginals."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,8 +20,8 @@ from .._backend.fractional.routing import is_starved, routed_dag
 from .._backend.fractional.signed import find_stationary_point
 from .._backend.fractional.wiring import Wiring
 from .._limits import REGION_COUNT, SWEEP_SIZE, TABLE_SIZE
-from .growing import GROWING_ITERATIONS, GrowingSchedule
-from .solver import Outlook, Relaxation, Solver, marginal_of
+from .growing import GrowingSchedule
+from .solver import CoverSolver, Listing, Outlook, Relaxation, marginal_of
 from .unwired import UnwiredSolver
 
 # Estimated seconds for solving one cover, unless the model needs more for the fewest sweeps.
@@ -40,16 +40,14 @@ _MARGINAL_GAP, _MARGINAL_DISAGREEMENT = 1e-6, 2e-8
 _HIGHS_PAIRS = 3000
 # The shares of the cover at which a maximum is relaxed, and the sweeps at each. Fewer stall further from the optimum.
 _COOLING, _COOLING_SWEEPS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.0), 60
-# The iterations of a tightening of fixed regions that was given no limit.
-_ITERATIONS = 200
 # Marginals are read from this many table entries at once, which bounds the memory for their indices.
 _ENTRIES_AT_ONCE = 2**18
 # With more factors than this, regions take a large part of a second to wire, so that waits for a call with the time.
-_MOST_FACTORS_WIRED_AT_ONCE = 50_000
+MOST_FACTORS_WIRED_AT_ONCE = 50_000
 
 
 @dataclass
-class FractionalMethod:
+class TabulatedMethod:
     """Without a ``dag``, regions are chosen and grown for each problem.
 
     If ``is_signed``, ``cover`` gives no bound.
@@ -62,15 +60,7 @@ class FractionalMethod:
     dag: RegionDag | None = None
     cover: FloatArray | None = None
     is_signed: bool = False
-    max_bytes: float = 2**30
-    seed: int = 0
-    seeks_exact: bool = False
-    default_work: float = 5.0
-    default_iterations: int | None = _ITERATIONS
-
-    def __post_init__(self) -> None:
-        if self.dag is None:
-            self.default_iterations = GROWING_ITERATIONS
+    max_bytes: float = math.inf
 
     @property
     def has_fixed_regions(self) -> bool:
@@ -83,8 +73,8 @@ class FractionalMethod:
         REGION_COUNT.check(len(regions), "The region graph")
         return build_dag(regions, self.topology, budget)
 
-    def solver_for(self, problem: Problem) -> Solver:
-        if problem.factor_count > _MOST_FACTORS_WIRED_AT_ONCE and not self.is_signed:
+    def solver_for(self, problem: Problem) -> CoverSolver:
+        if problem.factor_count > MOST_FACTORS_WIRED_AT_ONCE and not self.is_signed:
             return UnwiredSolver(problem, self.dag_for, self.wired)
         return self.wired(problem, self.dag_for(problem))
 
@@ -100,16 +90,11 @@ def wire(problem: Problem, dag: RegionDag, budget: Budget | None = None) -> Wiri
     return Wiring(problem, dag, [homes_of(dag.regions, group.scopes) for group in problem.groups], budget=budget)
 
 
-class FractionalSolver(Solver):
+class FractionalSolver(CoverSolver):
     """`start` solves a first cover. Each `step` then reweighs the regions, and grows them if they are automatic."""
 
     def __init__(
-        self,
-        problem: Problem,
-        method: FractionalMethod,
-        dag: RegionDag,
-        cover: FloatArray,
-        budget: Budget | None = None,
+        self, problem: Problem, method: TabulatedMethod, dag: RegionDag, cover: FloatArray, budget: Budget | None = None
     ) -> None:
         super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)
         self._scoped, self._first_dag, self._method = problem, dag, method
@@ -129,16 +114,7 @@ class FractionalSolver(Solver):
         """The regions of the best bound."""
         return self.best.dual.wiring.dag.regions
 
-    @property
-    def dag(self) -> RegionDag:
-        """Those regions, joined in the method's topology."""
-        return self.joined(self.regions)
-
-    def joined(self, regions: Regions) -> RegionDag:
-        return self._first_dag if regions is self._first_dag.regions else build_dag(regions, self._method.topology)
-
-    def cover_for(self, factors: Sequence[FactorGroup]) -> Callable[[], tuple[Regions, FloatArray]]:
-        """Return what lists the present best regions and cover, such that with ``factors`` they give that bound."""
+    def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
         is_whole = self._method.has_fixed_regions or (self.problem.cards > 1).all()
         regions, cover, own = self.regions, self.best.dual.cover, self.problem.groups
         return lambda: (regions, cover) if is_whole else with_cut_scopes(regions, cover, own, factors)
@@ -166,7 +142,6 @@ class FractionalSolver(Solver):
 
     @property
     def optimality_gap(self) -> float:
-        """An estimate of how much any other cover of these regions could still gain."""
         if self.exact:
             return 0.0
         return math.inf if self._loop is None else max(self.best.value - self._loop.floor, 0.0)
@@ -234,7 +209,7 @@ class FractionalSolver(Solver):
     def relax_maximum(self, budget: Budget) -> Relaxation:
         """Cool the cover down to 0 in stages, since block descent at 0 alone stalls short of the optimum."""
         dag = self._first_dag
-        cooling = FractionalSolver(self.problem, FractionalMethod(0, "hasse", "auto", 0.0), dag, starting_cover(dag))
+        cooling = FractionalSolver(self.problem, TabulatedMethod(0, "hasse", "auto", 0.0), dag, starting_cover(dag))
         wiring, cover = cooling._wiring, cooling.best.dual.cover
         hard = Dual(wiring, np.zeros_like(cover))
         bound = hard.value(cooling.best.state)
@@ -274,7 +249,9 @@ class FractionalSolver(Solver):
     def _new_loop(self) -> ConditionalGradient | GrowingSchedule:
         method, choice = self._method, self._method.direction_solver
         if not method.has_fixed_regions:
-            return GrowingSchedule(self.problem, self._first, method.max_region_states, uses_highs=choice == "highs")
+            return GrowingSchedule(
+                self.problem, self._first, method.max_region_states, method.max_bytes, choice == "highs"
+            )
         if choice == "auto":
             choice = "highs" if self.regions.lengths.sum() <= _HIGHS_PAIRS else "barrier"
         return ConditionalGradient(self._first, choice)

@@ -22,6 +22,8 @@ from .._limits import SWEEP_SIZE
 
 # The bound on memory: grown regions add this many table entries to a sweep, or twice the first graph's if that is more.
 GROWN_SWEEP_SIZE = 2**23
+# They add fewer where the memory limit does not have this many bytes for each.
+_BYTES_PER_ENTRY = 100
 # The iterations of a tightening that was given no limit: about ten growths.
 GROWING_ITERATIONS = 40
 # Regions get larger only if this many partitions of the larger size would fit: a few small ones beat one large one.
@@ -100,11 +102,11 @@ class _Effort(NamedTuple):
 class GrowingSchedule:
     """Column generation around Figures 1 and 2. The clock decides only when to stop growing, and to polish."""
 
-    def __init__(self, problem: Problem, start: Iterate, max_states: int, uses_highs: bool) -> None:
+    def __init__(self, problem: Problem, start: Iterate, max_states: int, max_bytes: float, uses_highs: bool) -> None:
         wiring = start.dual.wiring
         self._problem, self._base, self._max_states = problem, wiring.dag.regions, max_states
         self._uses_highs = uses_highs
-        self._room = max(GROWN_SWEEP_SIZE, 2 * wiring.visited)
+        self._room = max(min(GROWN_SWEEP_SIZE, max_bytes / _BYTES_PER_ENTRY), 2 * wiring.visited)
         self._most_visited = min(wiring.visited + self._room, SWEEP_SIZE.maximum)
         # Where no two neighbours fit together, regions are at their largest already.
         can_grow = any(math.prod(sorted(t.shape[1:])[:2]) <= max_states for _, t in problem.groups if t.ndim > 2)

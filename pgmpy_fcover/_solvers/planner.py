@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._backend.buckets.branching import Branching
@@ -86,49 +85,45 @@ class Planner:
 
     def step(self, budget: Budget, tol: float) -> bool:
         """Take one step of the first phase that is due; return whether nothing worth ``tol`` is left to gain."""
-        before = budget.spent
-        # Under a limit on iterations alone, the horizon moves out as time is spent.
-        remaining = budget.remaining if budget.remaining < math.inf else max(self._default_work, self.spent)
+        before, horizon = budget.spent, Horizon.of(budget, self.spent, self._default_work)
         try:
-            return next(self._phases(Horizon(budget, remaining, self.spent + remaining), tol))
+            if (share := self.seek_exact(horizon, self._spent_splitting)) is None:
+                return False
+            if share is not horizon:
+                self._split_buckets(share, tol)
+                return False
+            if self.branching is not None:
+                self.ladder.release()
+                return self.branching.step(budget, tol)
+            return self._split_buckets(horizon, tol) and not self._begin_branching()
         finally:
             self.spent += budget.spent - before
 
-    def _phases(self, horizon: Horizon, tol: float) -> Iterator[bool]:
-        yield from self._search_for_a_cheap_tree(horizon)
-        yield from self._insure_against_a_long_elimination(horizon, tol)
-        yield from self._eliminate_if_it_keeps_pace(horizon)
-        yield from self._branch_once_memory_is_full(horizon, tol)
-        yield self._split_buckets(horizon, tol) and not self._begin_branching()
+    def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
+        """Search for a tree or eliminate, if either is due. Otherwise return the time that a bound may plan for.
 
-    def _search_for_a_cheap_tree(self, horizon: Horizon) -> Iterator[bool]:
+        That is ``horizon`` itself, or less if the bound is only there to fall back on during a long elimination.
+        """
+        budget = horizon.budget
+        # Counted work cannot run late, and needs nothing to fall back on.
+        owed = 0.0 if budget.is_counted else max(_INSURANCE_SHARE * horizon.total - spent_on_bound, 0.0)
+        seconds, room = self._elimination_seconds(budget), _FITTING_SHARE * (horizon.remaining - owed)
+        fits_narrowly = not budget.is_counted and _COMFORTABLE_SHARE * room < seconds <= room
+        if not fits_narrowly and self._is_search_due(horizon):
+            self.search.improve(budget.part(horizon.remaining))
+        elif owed > 0 and _RISKY_SHARE * horizon.remaining < seconds <= room:
+            return Horizon(budget, owed, _INSURANCE_SHARE * horizon.total)
+        elif seconds <= (_RISKY_SHARE if owed > 0 else _FITTING_SHARE) * horizon.remaining:
+            self.eliminate(self._quickest(budget), budget)
+        else:
+            return horizon
+        return None
+
+    def _is_search_due(self, horizon: Horizon) -> bool:
         budget, search = horizon.budget, self.search
         if not self._seeks_exact and search.spent >= _SIDE_SEARCH_SHARE * (self.spent - _SIDE_SEARCH_DELAY):
-            return
-        room = _FITTING_SHARE * (horizon.remaining - self._insurance_due(horizon))
-        if not budget.is_counted and _COMFORTABLE_SHARE * room < self._elimination_seconds(budget) <= room:
-            return
-        if search.is_worth_improving(search.pace.price(horizon.total, budget), current_workers().planned(budget)):
-            search.improve(budget.part(horizon.remaining))
-            yield False
-
-    def _insure_against_a_long_elimination(self, horizon: Horizon, tol: float) -> Iterator[bool]:
-        due, seconds = self._insurance_due(horizon), self._elimination_seconds(horizon.budget)
-        is_risky = _RISKY_SHARE * horizon.remaining < seconds <= _FITTING_SHARE * (horizon.remaining - due)
-        if is_risky and due > 0:
-            self._split_buckets(Horizon(horizon.budget, due, _INSURANCE_SHARE * horizon.total), tol)
-            yield False
-
-    def _eliminate_if_it_keeps_pace(self, horizon: Horizon) -> Iterator[bool]:
-        due, seconds = self._insurance_due(horizon), self._elimination_seconds(horizon.budget)
-        if seconds <= (_RISKY_SHARE if due > 0 else _FITTING_SHARE) * horizon.remaining:
-            self.eliminate(self._quickest(horizon.budget), horizon.budget)
-            yield False
-
-    def _branch_once_memory_is_full(self, horizon: Horizon, tol: float) -> Iterator[bool]:
-        if self.branching is not None:
-            self.ladder.release()
-            yield self.branching.step(horizon.budget, tol)
+            return False
+        return search.is_worth_improving(search.pace.price(horizon.total, budget), current_workers().planned(budget))
 
     def _begin_branching(self) -> bool:
         """Go on from a ladder that has converged, unless the user has limited the regions or fixed the order."""
@@ -170,10 +165,6 @@ class Planner:
         """Run the quickest elimination known, if it should end in time and for as long as it keeps pace."""
         if self.solution is None and self._elimination_seconds(budget) < budget.remaining:
             self.eliminate(self._quickest(budget), budget)
-
-    def _insurance_due(self, horizon: Horizon) -> float:
-        """Return the seconds that split buckets are still owed. Counted work cannot run late, and needs none."""
-        return 0.0 if horizon.budget.is_counted else max(_INSURANCE_SHARE * horizon.total - self._spent_splitting, 0.0)
 
     def _quickest(self, budget: Budget) -> Attempt | None:
         """Return the cheapest elimination, in more slices if it is not begun and the workers need them."""

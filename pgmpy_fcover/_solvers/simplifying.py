@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._backend.buckets.ladder import Horizon
 from .._backend.core.arrays import BoolArray, FloatArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.problem import Problem
@@ -24,7 +25,7 @@ from .solver import Outlook, Relaxation, Solver
 # Part of the memory limit is set aside for remembered evidence sets and for the allocator's slack.
 _USABLE_MEMORY, _RESERVED_BYTES = 0.8, 2**24
 # With more factors than this, even looking whether the whole problem is easy costs more than simplifying it.
-_MOST_FACTORS_TO_TRY_WHOLE = 3000
+MOST_FACTORS_TO_TRY_WHOLE = 3000
 # On a slow machine a first bound takes this long for each factor. With less time, rounds of these states are a stopgap.
 _OPENING_SECONDS_PER_FACTOR, _STOPGAP_STATES = 3e-4, 32
 # Simplifying gets half of the time, which leaves some for a bound. If it used more than this share of its half, it
@@ -142,6 +143,25 @@ class SimplifyingSolver(Solver):
             return False
         return self.inner.step(budget, tol)
 
+    def presolve(self, budget: Budget) -> None:
+        """Simplify, unless that is done, and compute no bound."""
+        if self._has_time_to_simplify(budget):
+            self._simplify(budget)
+
+    def eliminate_if_easy(self, budget: Budget) -> None:
+        """Simplify, and eliminate if that takes little longer than any bound would."""
+        self.presolve(budget)
+        if not self.exact:
+            self.inner.eliminate_if_easy(budget)
+
+    def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
+        """As `Planner.seek_exact`, after simplifying."""
+        self.presolve(horizon.budget)
+        share = None if self.exact else self.inner.seek_exact(horizon, spent_on_bound)
+        if self.inner.exact and not self.exact:
+            self._polish(horizon.budget)
+        return share
+
     def settle(self, budget: Budget) -> None:
         self.start(budget)
         if not self.exact:
@@ -208,7 +228,7 @@ class SimplifyingSolver(Solver):
         """Whether a first bound would come too late. With zeros, rounds are slow and simplifying gains far more."""
         problem, is_first = self.problem, self._seconds_to_simplify == 0 and self._earlier_bound == math.inf
         is_late = 0 < budget.seconds_to_deadline < _OPENING_SECONDS_PER_FACTOR * problem.factor_count
-        return is_first and is_late and problem.factor_count > _MOST_FACTORS_TO_TRY_WHOLE and not problem.has_zeros
+        return is_first and is_late and problem.factor_count > MOST_FACTORS_TO_TRY_WHOLE and not problem.has_zeros
 
     def _bound_in_rounds(self, budget: Budget) -> None:
         limits = self.limits
@@ -224,7 +244,7 @@ class SimplifyingSolver(Solver):
     def _simplify(self, budget: Budget) -> None:
         budget.check()
         seconds, is_hurried = budget.seconds_to_deadline, False
-        is_small = self.problem.factor_count <= _MOST_FACTORS_TO_TRY_WHOLE
+        is_small = self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE
         if not (self.exact or (is_small and self._whole.is_easy(budget))):
             share = budget.halved()
             allowed = share.seconds_to_deadline

@@ -2,16 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray
 from .._backend.core.budget import Budget
-from .._backend.core.problem import Problem
+from .._backend.core.problem import FactorGroup, Problem
 from .._backend.exact.orders import OrderFinder
 from .._backend.exact.search import order_forecast
+from .._backend.fractional.dag import Regions
+
+Listing = tuple[Regions, FloatArray]
 
 # Priced seconds that a line of advice is worth.
 _OUTLOOK_WORK = 0.1
@@ -112,6 +115,27 @@ class Solver(ABC):
 
     def rest(self) -> None:  # noqa: B027
         """Free large tables at the end of a call."""
+
+
+class CoverSolver(Solver):
+    """A solver whose bound is the dual of a fractional cover."""
+
+    @property
+    @abstractmethod
+    def optimality_gap(self) -> float:
+        """An estimate of how much any other cover of these regions could still gain."""
+
+    @abstractmethod
+    def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
+        """Return what lists the present best regions and cover, such that with ``factors`` they give that bound."""
+
+    def choose_regions(self) -> None:
+        """Make sure that there are regions to list."""
+
+
+def singleton_cover(problem: Problem) -> Listing:
+    """Return the cover whose dual, without messages, is the crude bound."""
+    return Regions(len(problem.cards), [np.arange(len(problem.cards))[:, None]]), np.ones(len(problem.cards))
 
 
 class Method(Protocol):

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
-from .._backend.core.problem import Problem, assemble
+from .._backend.core.problem import FactorGroup, Problem, assemble
 from .._backend.fractional.dag import RegionDag
-from .solver import Outlook, Relaxation, Solver
+from .solver import CoverSolver, Listing, Outlook, Relaxation, singleton_cover
 
 
-class UnwiredSolver(Solver):
+class UnwiredSolver(CoverSolver):
     """It gives the crude bound until a call has had the time to make the ``wired`` solver, and then that one's answers.
 
     A call that ends between choosing the regions and wiring them keeps the regions for the next.
@@ -20,14 +20,14 @@ class UnwiredSolver(Solver):
         self,
         problem: Problem,
         choose: Callable[[Problem, Budget], RegionDag],
-        wire: Callable[[Problem, RegionDag, Budget], Solver],
+        wire: Callable[[Problem, RegionDag, Budget], CoverSolver],
     ) -> None:
         super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)
         self._scoped, self._choose, self._wire = problem, choose, wire
         self._dag: RegionDag | None = None
-        self.wired: Solver | None = None
+        self.wired: CoverSolver | None = None
 
-    def wire(self, budget: Budget) -> Solver:
+    def wire(self, budget: Budget) -> CoverSolver:
         if self.wired is None:
             self._dag = self._dag or self._choose(self._scoped, budget)
             self.wired = self._wire(self._scoped, self._dag, budget)
@@ -52,6 +52,16 @@ class UnwiredSolver(Solver):
     @property
     def retained_bytes(self) -> float:
         return 0.0 if self.wired is None else self.wired.retained_bytes
+
+    @property
+    def optimality_gap(self) -> float:
+        return math.inf if self.wired is None else self.wired.optimality_gap
+
+    def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
+        return (lambda: singleton_cover(self.problem)) if self.wired is None else self.wired.listing(factors)
+
+    def choose_regions(self) -> None:
+        self.wire(Budget())
 
     def outlook(self) -> Outlook:
         return Outlook(math.inf, math.inf)

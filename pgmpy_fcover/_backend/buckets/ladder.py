@@ -55,6 +55,12 @@ class Horizon(NamedTuple):
     remaining: float
     total: float
 
+    @staticmethod
+    def of(budget: Budget, spent: float, default_work: float) -> "Horizon":
+        """Under a limit on iterations alone, the horizon moves out as time is spent."""
+        remaining = budget.remaining if budget.remaining < math.inf else max(default_work, spent)
+        return Horizon(budget, remaining, spent + remaining)
+
 
 class Run(BucketDescent):
     """Descent on one plan. A challenger is dropped as soon as it falls behind the leader's pace."""

@@ -12,7 +12,7 @@ IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 Scope = tuple[int, ...]
 
-_SHORT_ROW = 8
+_SHORT_ROW, _LONG_ROW = 8, 20
 
 
 class Slices(Sequence[FloatArray]):
@@ -72,6 +72,10 @@ def label_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
 
     Entries are not negative. Packing rows into integers is many times faster than ``np.unique(axis=0)``.
     """
+    if rows.shape[1] > _LONG_ROW:
+        # Big-endian bytes sort as their numbers do.
+        texts = np.ascontiguousarray(rows, dtype=">i8").view(f"V{8 * rows.shape[1]}").ravel()
+        return np.unique(texts, return_index=True, return_inverse=True)[1:]
     keys = np.zeros(len(rows), dtype=np.int64)
     span = 1
     for column in rows.T:

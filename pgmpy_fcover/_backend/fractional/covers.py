@@ -3,11 +3,11 @@
 For these, ``H(p) <= sum_r c_r H(p_r)``, which turns equation (1) of the paper into the bound of equation (2).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..core.arrays import FloatArray, sum_by
+from ..core.arrays import FloatArray, IntArray, sum_by
 from ..core.problem import FactorGroup
 from .dag import RegionDag, Regions
 
@@ -47,7 +47,12 @@ def with_cut_scopes(
     missing = np.flatnonzero((left.lengths > 1) & (left.positions_in(regions) < 0) & (left.positions_in(whole) < 0))
     if not len(missing):
         return regions, cover
-    listed = Regions(regions.variable_count, [*regions.blocks.values(), *left.only(missing)])
+    return with_regions(regions, cover, left.only(missing))
+
+
+def with_regions(regions: Regions, cover: FloatArray, blocks: Iterable[IntArray]) -> tuple[Regions, FloatArray]:
+    """Add regions with the weight 0, unless they are there."""
+    listed = Regions(regions.variable_count, [*regions.blocks.values(), *blocks])
     return listed, sum_by(regions.positions_in(listed), cover, len(listed))
 
 

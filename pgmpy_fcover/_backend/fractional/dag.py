@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from ..core.arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, joined, label_rows, starts_of
 
 
-def blocks_of(scopes: Iterable[Sequence[int]]) -> list[IntArray]:
+def blocks_of(scopes: Iterable[Sequence[int] | IntArray]) -> list[IntArray]:
     """Stack scopes of equal length."""
     by_length = defaultdict(list)
     for scope in scopes:

@@ -32,6 +32,8 @@ def strict_supersets(regions: Regions, scopes: IntArray, budget: Budget | None =
         row += chunk.start
         region = around.indices[begins[rarest[row]] + position].astype(np.intp)
         for variables in by_rarity.T[1:]:
+            if not len(row):
+                break
             wanted = variables[row] * count + region
             found = keys.take(np.searchsorted(keys, wanted), mode="clip") == wanted
             row, region = row[found], region[found]

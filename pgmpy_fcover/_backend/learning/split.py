@@ -44,11 +44,11 @@ class SplitPartition(Partition):
         factors = Terms(layout.strides, layout.starts[:-1])
         home_of = dict(zip(problem.scopes, tree.homes, strict=True))
         factor_homes = [home_of[tuple(sorted(v for v in scope if cards[v] > 1))] for scope in layout.scopes]
-        shifts, shift_homes = self._wire_matches(tree, cards)
+        shifts, shift_homes, table_of_shift = self._wire_matches(tree, cards)
         homes, input_count = np.array([*factor_homes, *shift_homes]), self._entry_count + len(self._slot)
         compiled = compile_tree(cards, tree, stacked([factors, shifts]), homes, input_count, budget)
         self._circuit, numbers, self._roots = compiled
-        self._shift_regions = numbers[self._shift_regions]
+        self._shift_regions = numbers[np.array(shift_homes, dtype=np.intp)[table_of_shift]]
         variables = np.array([scope[0] for scope in tree.scopes])[np.argsort(numbers)]
         self._bucket = np.unique(variables, return_inverse=True)[1]
         self._even = 1 / np.bincount(self._bucket)[self._bucket]
@@ -57,7 +57,7 @@ class SplitPartition(Partition):
         self.first_setting = np.zeros(len(self._slot) + len(numbers))
         self._curvatures = np.ones(len(self._slot))
 
-    def _wire_matches(self, tree: BucketTree, cards: IntArray) -> tuple[Terms, list[int]]:
+    def _wire_matches(self, tree: BucketTree, cards: IntArray) -> tuple[Terms, list[int], IntArray]:
         """Give each region of a match a table of shifts. A slot is one state of one match."""
         scopes, homes, sizes, first_slots, slot = [], [], [], [], 0
         for match in tree.matches:
@@ -71,8 +71,7 @@ class SplitPartition(Partition):
             slot += growth[length - 1]
         table, state = ragged_range(np.array(sizes, dtype=np.intp))
         self._slot = np.array(first_slots, dtype=np.intp)[table] + state
-        self._shift_regions = np.array(homes, dtype=np.intp)[table]
-        return tables_over(padded_scopes(scopes), cards, self._entry_count)[0], homes
+        return tables_over(padded_scopes(scopes), cards, self._entry_count)[0], homes, table
 
     def at(self, logs: FloatArray, setting: FloatArray, budget: Budget) -> Bound:
         budget.charge(self.price)

@@ -1,6 +1,7 @@
 """Draw variables that were summed out, given those that outlived them."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +55,16 @@ class Conditionals:
                 else:
                     uniform = rng.random(rows.shape)
                     batch[level.variables] = sum(uniform >= threshold[rows] for threshold in level.thresholds)
+
+    def fill_beliefs(self, beliefs: Sequence[FloatArray]) -> None:
+        """Write each variable's belief, as if those that it was summed with were independent."""
+        for variable, given, logs in reversed(self._buckets):
+            table = np.exp(logs - np.maximum(logs.max(axis=-1, keepdims=True), -1e300))
+            table /= np.maximum(table.sum(axis=-1, keepdims=True), 1.0)
+            for other in given:
+                # The floor keeps some mass where the beliefs together allow no row.
+                table = np.tensordot(beliefs[other] + 1e-12, table, 1)
+            beliefs[variable][:] = table / max(table.sum(), 1e-300)
 
     @cached_property
     def _levels(self) -> list[_Level]:

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import BoolArray, IntArray, Scope
+from ..core.arrays import BoolArray, FloatArray, IntArray, Scope
 from ..core.budget import Budget
 from ..core.problem import Problem, assemble
+from .conditionals import Conditionals
 from .draft import Draft, Stage, is_smaller
 from .editing import joint_entries
 from .slack import Slack
@@ -48,6 +49,14 @@ class Reduction:
         """Complete an assignment of ``problem`` by the likeliest choice at each step."""
         return self._extended(assignment[:, None], None)[:, 0]
 
+    def extend_beliefs(self, beliefs: FloatArray) -> FloatArray:
+        """Fill in a vector over the source's states where variables are gone. None may have been added."""
+        extended = beliefs.copy()
+        for stage in reversed(self._stages):
+            assert isinstance(stage, Conditionals)
+            stage.fill_beliefs(self.source.tables_of(extended, range(len(self.source.cards))))
+        return extended
+
     def _extended(self, states: IntArray, rng: np.random.Generator | None) -> IntArray:
         # The caller's type may be too narrow for the states of a variable that is gone.
         needed = np.min_scalar_type(-int(self.source.cards.max(initial=1)))
@@ -57,16 +66,19 @@ class Reduction:
         return states[: len(self.source.cards)]
 
 
-def reduce_sum(problem: Problem, budget: Budget, kept: Collection[int] = (), max_slack: float = 1e-6) -> Reduction:
+def reduce_sum(
+    problem: Problem, budget: Budget, kept: Collection[int] = (), max_slack: float = 1e-6, adds_variables: bool = True
+) -> Reduction:
     """Simplify ``problem`` as far as ``budget`` allows, leaving the ``kept`` variables as they are.
 
-    With a ``max_slack`` of 0, only what matches a pattern to rounding is replaced, and ``slack`` is 0.
+    With a ``max_slack`` of 0, only what matches a pattern to rounding is replaced, and ``slack`` is 0. Noisy ORs
+    are rewritten only if it ``adds_variables``.
     """
     start = assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem
     # Noisy ORs are recognised before the general steps blur their tables.
     pruned = Draft(start, frozenset(kept), Slack(max_slack), budget).factored().summed(Reach.LONE)
     shrunk = pruned.forked().shrunk()
-    rechained = pruned.rechained(shrunk.problem) if joint_entries(shrunk.problem) else None
+    rechained = pruned.rechained(shrunk.problem) if adds_variables and joint_entries(shrunk.problem) else None
     if rechained is None and not is_smaller(shrunk.problem, problem):
         return Reduction(problem, problem)
     best = rechained or shrunk

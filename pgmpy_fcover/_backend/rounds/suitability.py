@@ -29,7 +29,11 @@ def suits_rounds(problem: Problem, max_bytes: float) -> bool:
         return all(tables[0].size <= _SMALL_TABLE for _, tables in problem.groups)
     if count <= _MOST_TO_SIMPLIFY and problem.has_zeros:
         return False
-    return _links(problem) > (1 + _CYCLES_PER_VARIABLE) * count and _front_bits(problem) > _NARROW_BITS
+    return not is_likely_exact(problem)
+
+
+def is_likely_exact(problem: Problem) -> bool:
+    return _links(problem) <= (1 + _CYCLES_PER_VARIABLE) * problem.free_count or _front_bits(problem) <= _NARROW_BITS
 
 
 def is_forest(problem: Problem) -> bool:

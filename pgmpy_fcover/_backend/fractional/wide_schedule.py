@@ -1,0 +1,194 @@
+"""Choose wide regions as time allows: first a cover with small tables, then the largest that can still converge."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..buckets.circuit import COMPILING_PASSES
+from ..buckets.ladder import Horizon
+from ..core.arrays import FloatArray, IntArray, groups_of, joined
+from ..core.budget import Budget
+from ..core.pace import Pace
+from ..core.problem import Problem
+from .covers import repaired
+from .dag import Regions, blocks_of
+from .eliminated import BYTES_PER_COPIED_ENTRY, SECONDS_PER_COPIED_ENTRY, RegionOrders
+from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, PLANNING_FACTOR, Mixture
+from .partitions import Partitioner, partition_price
+from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
+
+# A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
+_OWN_SHARE, _MEAN_SHARE = 0.1, 0.05
+# Planning may take this share of the time.
+_PLANNING_SHARE = 0.35
+# A cover is sized for this many passes, or for the second number if its dual is rugged.
+_PASSES, _RUGGED_PASSES = 30, 75
+# A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
+_TRIAL_STATES, _TRIAL_SHARE = 256, 0.22
+# Before any plan, an entry of a bucket is expected to take these priced seconds and bytes.
+_ENTRY_SECONDS, _ENTRY_BYTES = 2.5e-8, 100
+# The buckets of a partition are expected to hold this share of the largest table for each variable.
+_EXPECTED_FILL = 0.2
+# Regions grow if they can be this much larger, but by no more than the most at once: prices are not trusted further.
+_LEAST_GROWTH, _MOST_GROWTH = 1.7, 100
+# A cover gives way to a larger one once a round gains less than this share of what its rounds have gained.
+_SETTLED_GAIN = 0.03
+
+
+class Followers(NamedTuple):
+    """How regions of the presolved problem become regions of the model.
+
+    Variable ``i`` joins the regions of ``leaders[i]``. Those without a leader, at -1, lie in the ``solved`` regions.
+    """
+
+    leaders: IntArray
+    solved: list[IntArray]
+
+    def completed(self, partition: Sequence[IntArray]) -> list[IntArray]:
+        label, led = np.zeros_like(self.leaders), np.flatnonzero(self.leaders >= 0)
+        label[joined(partition)] = np.repeat(np.arange(len(partition)), [len(region) for region in partition])
+        return [led[alike] for alike in groups_of(label[self.leaders[led]])]
+
+
+def least_work(problem: Problem) -> float:
+    """Return the priced seconds of the cheapest cover that is worth making."""
+    arities = np.repeat([scopes.shape[1] for scopes, _ in problem.groups], [len(g.scopes) for g in problem.groups])
+    planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
+    buckets = _ENTRY_SECONDS * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
+    copies = SECONDS_PER_COPIED_ENTRY * sum(tables.size for _, tables in problem.groups)
+    return FEWEST_PARTITIONS * (planning + (_PASSES + COMPILING_PASSES) * (buckets + copies))
+
+
+class _Recipe(NamedTuple):
+    """How to make a cover: the entries of all its buckets, and the priced seconds that its planning may take."""
+
+    entries: float
+    planning: float
+    # A trial is to be followed by a larger cover.
+    is_trial: bool
+
+
+class WideSchedule:
+    """A sequence of covers, of which only the current one holds tables."""
+
+    def __init__(
+        self, orders: RegionOrders, followers: Followers, max_bytes: float, uses_highs: bool, pace: Pace
+    ) -> None:
+        self._orders, self._tables, self._followers = orders, orders.tables, followers
+        self._max_bytes, self._uses_highs = max_bytes, uses_highs
+        self._rng, self._planning_pace, self._pace = np.random.default_rng(0), Pace(like=pace), Pace(like=pace)
+        self._partition_price = partition_price(len(self._tables.variables), self._tables.arities)
+        self._partitioner: Partitioner | None = None
+        self.current: WideCover | None = None
+        self._earlier: WideBound | None = None
+        self._max_states, self._partitions, self._first_value = 0.0, FEWEST_PARTITIONS, math.inf
+        # The rounds that a trial still has for its annealing.
+        self._trial_rounds = math.inf
+        # Whether more time would buy larger regions.
+        self.is_time_bound = True
+
+    @property
+    def best(self) -> WideBound | None:
+        bounds = (self._earlier, None if self.current is None else self.current.best)
+        return min((bound for bound in bounds if bound is not None), key=lambda bound: bound.value, default=None)
+
+    @property
+    def has_settled_once(self) -> bool:
+        return self._earlier is not None or self._has_settled(0.0)
+
+    def step(self, horizon: Horizon, tol: float) -> bool:
+        """Make one round, on a new cover if one is due; return whether nothing is left to gain in the time."""
+        budget, end = horizon.budget, horizon.budget.spent + horizon.remaining
+        if self.current is None or self._has_settled(tol):
+            if (recipe := self._next_recipe(horizon, tol)) is not None:
+                with self._planning_pace.measuring(budget):
+                    self._plan(recipe, budget)
+            elif self.current is None or self.current.has_converged(tol):
+                return True
+        if (cover := self.current) is not None:
+            rounds = self._pace.price(end - budget.spent, budget) / (cover.plan.price * (STEPS_PER_ROUND + 2))
+            with self._pace.measuring(budget):
+                cover.step(min(rounds - 1, self._trial_rounds), budget)
+            self._trial_rounds -= 1
+            if self._first_value == math.inf and cover.best is not None:
+                self._first_value = cover.best.value
+        return False
+
+    def _has_settled(self, tol: float) -> bool:
+        if (cover := self.current) is None or cover.best is None:
+            return False
+        return cover.gain <= max(tol, _SETTLED_GAIN * (self._first_value - cover.best.value))
+
+    def _next_recipe(self, horizon: Horizon, tol: float) -> _Recipe | None:
+        """Size a new cover to the time and memory, unless it would not be worth its time."""
+        tables, cover, budget = self._tables, self.current, horizon.budget
+        seconds, factor = self._planning_pace.price(horizon.remaining, budget), PLANNING_FACTOR
+        if factor * self._partitions * self._partition_price > _PLANNING_SHARE * seconds:
+            factor = HURRIED_PLANNING_FACTOR
+        planning = factor * self._partitions * self._partition_price
+        left = self._pace.price(horizon.remaining - self._planning_pace.seconds(planning, budget), budget)
+        if cover is None:
+            copied, passes = self._partitions * len(tables.logs), _RUGGED_PASSES
+            overhead, each = SECONDS_PER_COPIED_ENTRY * copied, _ENTRY_SECONDS
+            by_memory = (self._max_bytes - BYTES_PER_COPIED_ENTRY * copied) / _ENTRY_BYTES
+        else:
+            plan, passes = cover.plan, _RUGGED_PASSES if cover.is_rugged else _PASSES
+            overhead, each = plan.overhead, (plan.price - plan.overhead) / plan.entries
+            by_memory = plan.entries * self._max_bytes / plan.bytes / 1.3
+        by_time = (left / (passes + COMPILING_PASSES) - overhead) / each
+        self.is_time_bound, fitting, planning = by_time < by_memory, min(by_time, by_memory), _PLANNING_SHARE * seconds
+        if cover is None:
+            small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
+            trial = factor * self._partitions * self._partition_price + _PASSES * (overhead + each * small)
+            if trial < _TRIAL_SHARE * seconds and small < fitting:
+                return _Recipe(small, planning, True)
+            return _Recipe(min(max(by_time, small / 2), by_memory), planning, False) if by_memory > 0 else None
+        best, growth = cover.best, fitting / cover.plan.entries
+        if growth > _MOST_GROWTH:
+            return _Recipe(cover.plan.entries * min(math.sqrt(growth), _MOST_GROWTH), planning, True)
+        # Once memory is full, new partitions of the same size are tried for as long as they gain.
+        has_gained = best is not None and (self._earlier is None or best.value < self._earlier.value - tol)
+        is_retry_due = not self.is_time_bound and has_gained and cover.has_converged(tol)
+        return _Recipe(fitting, planning, False) if growth >= _LEAST_GROWTH or is_retry_due else None
+
+    def _trial_states(self) -> float:
+        return max(_TRIAL_STATES, float(np.median(self._tables.cards[self._tables.variables])) ** 3)
+
+    def _plan(self, recipe: _Recipe, budget: Budget) -> None:
+        """Make a new cover the current one, unless it turns out too large for the memory."""
+        if self.current is None:
+            max_states = recipe.entries / (self._partitions * _EXPECTED_FILL * len(self._tables.variables))
+        else:
+            max_states = self._max_states * recipe.entries / self.current.plan.entries
+            self.current.plan.release()
+        mixture = Mixture(self._orders, self._strengths(), self._rng, budget.counted(recipe.planning))
+        self._partitioner = self._partitioner or mixture.best_partitioner(max_states)
+        mixture.fill(self._partitioner, max_states, recipe.entries, self._partitions, recipe.is_trial)
+        cover = self._cover_of(mixture.partitions, budget)
+        if cover.plan.bytes > self._max_bytes:
+            # A later try aims lower, and the growth ends once that is no larger than what there is.
+            self._max_bytes *= 0.6
+            return
+        self._earlier, self.current, self._first_value = self.best, cover, math.inf
+        self._max_states, self._partitions = mixture.max_states, max(len(mixture.partitions), FEWEST_PARTITIONS)
+        affordable = _TRIAL_SHARE / _PLANNING_SHARE * recipe.planning / (cover.plan.price * (STEPS_PER_ROUND + 2))
+        self._trial_rounds = affordable / 2 if recipe.is_trial else math.inf
+
+    def _strengths(self) -> FloatArray:
+        tables, best = self._tables, self.best
+        strengths, is_joint = tables.own_dependence(), tables.arities > 1
+        if best is not None:
+            strengths = tables.dependence(best.beliefs) + _OWN_SHARE * strengths
+        return is_joint * (strengths + _MEAN_SHARE * (strengths @ is_joint) / max(is_joint.sum(), 1) + 1e-12)
+
+    def _cover_of(self, partitions: list[list[IntArray]], budget: Budget) -> WideCover:
+        """Give the partitions equal numbers, and the tables that they all cut a region each."""
+        tables, followers = self._tables, self._followers
+        scopes = tables.scopes_cut_by([region for partition in partitions for region in partition])
+        blocks = blocks_of(region for partition in partitions for region in followers.completed(partition))
+        singletons = np.flatnonzero(followers.leaders >= 0)[:, None]
+        regions = Regions(len(followers.leaders), [*blocks, singletons, *scopes, *blocks_of(followers.solved)])
+        cover = np.bincount(joined([regions.find(block) for block in blocks]), minlength=len(regions)) / len(partitions)
+        return WideCover(regions, repaired(regions, cover), self._orders, self._uses_highs, budget)
