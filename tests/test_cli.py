@@ -380,3 +380,11 @@ def test_a_limit_too_short_for_all_sets_solves_most(fcover, monkeypatch, needs, 
     results = strict_json(fcover("m.uai --json")[1])["results"]
     assert sum(result["exact"] for result in results) >= least_solved
     assert {result["stop_reason"] for result in results if not result["exact"]} == {"time_limit"}
+
+
+def test_the_dialect_decides_the_order_of_the_tables(fcover):
+    Path("m.uai").write_text("BAYES 2 2 2 2 1 0 2 0 1 2 .9 .1 4 .8 .3 .2 .7")
+    for flag, expected, warning in (("", 0.25, "pgmpy's order"), ("pgmpy", 0.25, None), ("UAI", 0.34 / 1.08, "BAYES")):
+        status, out, err = fcover("m.uai --task MAR --json --quiet" + (flag and f" --dialect {flag}"))
+        assert status == 0 and strict_json(out)["marginals"][1][1] == pytest.approx(expected)
+        assert warning in err[0] if warning else not err

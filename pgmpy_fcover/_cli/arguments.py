@@ -33,6 +33,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         action=argparse.BooleanOptionalAction,
         help="whether the model's entries are natural logarithms (default: if its name ends in .LG)",
     )
+    parser.add_argument(
+        "--dialect",
+        type=str.lower,
+        choices=["uai", "pgmpy", "pyagrum"],
+        help="the order of the model's tables: the format's, or its writer's (default: told from the file)",
+    )
     evidence = parser.add_mutually_exclusive_group()
     evidence.add_argument(
         "--evidence", metavar="FILE", type=_path, help="evidence (default: MODEL.uai.evid, if it exists)"

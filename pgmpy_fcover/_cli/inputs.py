@@ -48,7 +48,7 @@ def load_inputs(arguments: argparse.Namespace) -> Inputs:
         with reading(query_path):
             query = parse_query(read_text(query_path), query_path)
     with reading(arguments.model):
-        model = read_uai(arguments.model, log_tables=arguments.log_tables, as_arrays=True)
+        model = read_uai(arguments.model, log_tables=arguments.log_tables, as_arrays=True, dialect=arguments.dialect)
         inputs = Inputs(
             model, arguments.model, model.cardinalities.tolist(), evidence_path, *evidence, query_path, query
         )

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from .parser import ParsedModel
 
 # Inference leaves out barren nodes, which moves ln Z by at most the tables' summed errors.
-_NEGLIGIBLE_TOTAL_ERROR = 1e-9
+NEGLIGIBLE_TOTAL_ERROR = 1e-9
 # Rows that are this close to 1 were probabilities before they were printed.
-_ROUNDING_ERROR = 1e-4
+ROUNDING_ERROR = 1e-4
 
 
 class Verdict(NamedTuple):
@@ -26,15 +26,15 @@ def judge(parsed: ParsedModel) -> Verdict:
     flaw = _structural_flaw(parsed)
     if flaw is not None or not parsed.scopes:
         return Verdict(flaw is None, flaw)
-    errors = _normalisation_errors(parsed)
+    errors = normalisation_errors(parsed)
     worst = int(errors.argmax())
-    if errors[worst] > _ROUNDING_ERROR:
+    if errors[worst] > ROUNDING_ERROR:
         return Verdict(
             False,
             f"the table of variable {parsed.scopes[worst][-1]} is not normalised "
             f"(a row's sum is off by {errors[worst]:.3g})",
         )
-    return Verdict(bool(errors.sum() <= _NEGLIGIBLE_TOTAL_ERROR), None)
+    return Verdict(bool(errors.sum() <= NEGLIGIBLE_TOTAL_ERROR), None)
 
 
 def arcs(parsed: ParsedModel) -> list[tuple[int, int]]:
@@ -60,7 +60,7 @@ def _structural_flaw(parsed: ParsedModel) -> str | None:
     return None
 
 
-def _normalisation_errors(parsed: ParsedModel) -> NDArray[np.float64]:
+def normalisation_errors(parsed: ParsedModel) -> NDArray[np.float64]:
     """Return, for each table, how far the sum of its worst row is from 1."""
     child_states = np.array([parsed.cardinalities[scope[-1]] for scope in parsed.scopes])
     row_counts = np.array(parsed.table_sizes) // child_states

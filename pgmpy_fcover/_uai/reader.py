@@ -17,14 +17,16 @@ from . import bayes
 from .arrays import array_model
 from .comments import without_comment_lines
 from .compression import format_suffix, names_logs
+from .dialects import DIALECTS, parse_dialect
 from .ergo import is_ergo, parse_ergo
 from .errors import UAIFormatError
-from .parser import ParsedModel, parse_model
+from .parser import ParsedModel
 from .storage import FilePath, read_text
-from .tokens import Tokens
 
 
-def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool = False) -> Any:
+def read_uai(
+    path: FilePath, *, log_tables: bool | None = None, as_arrays: bool = False, dialect: str | None = None
+) -> Any:
     r"""Read a model in the UAI or the Ergo format.
 
     Parameters
@@ -36,6 +38,9 @@ def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool 
         Whether entries are natural logarithms. By default they are if the name ends in ``.LG``.
     as_arrays : bool
         Whether to return an `ArrayModel`, which takes far less time and memory than pgmpy's factors.
+    dialect : {"uai", "pgmpy", "pyagrum"}, optional
+        The order of the tables' entries: the format's, or that of the library that saved the file. By default
+        it is told from the file's layout and row sums.
 
     Returns
     -------
@@ -48,14 +53,14 @@ def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool 
     Raises
     ------
     UAIFormatError
-        If the file is malformed or past a stated limit.
+        If the file is malformed, past a stated limit, or needs a ``dialect``.
     OSError
         If the file cannot be opened.
 
     Warns
     -----
     UserWarning
-        If tokens follow the last table, or a ``BAYES`` file is no Bayesian network beyond rounding, or
+        If the dialect is guessed, tokens follow the last table, a ``BAYES`` file is no network beyond rounding, or
         logarithms below -1e6 are read as ``-inf``, or pgmpy's torch backend rounds the entries.
 
     Examples
@@ -68,9 +73,11 @@ def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool 
     >>> model.factors[0].variables, model.factors[0].values.tolist()
     ([0, 1], [[1.0, 2.0], [3.0, 4.0]])
     """
+    if dialect is not None and dialect not in DIALECTS:
+        raise ValueError(f"dialect={dialect!r} is unknown; choose from {', '.join(map(repr, DIALECTS))}.")
     name = os.fsdecode(path)
     holds_logs = names_logs(name) if log_tables is None else bool(log_tables)
-    parsed = parse_text(read_text(name), name, holds_logs)
+    parsed = parse_text(read_text(name), name, holds_logs, dialect)
     for message in parsed.warnings:
         warnings.warn(message, stacklevel=2)
 
@@ -96,12 +103,12 @@ def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool 
     return model
 
 
-def parse_text(text: bytes, path: str, holds_logs: bool) -> ParsedModel:
+def parse_text(text: bytes, path: str, holds_logs: bool, dialect: str | None = None) -> ParsedModel:
     text = without_comment_lines(text)
     if is_ergo(text, format_suffix(path)):
         parsed = parse_ergo(text, path, holds_logs)
     else:
-        parsed = parse_model(Tokens(text, path, holds_logs))
+        parsed = parse_dialect(text, path, holds_logs, dialect)
     return _with_penalties_as_zeros(parsed, path) if holds_logs else parsed
 
 

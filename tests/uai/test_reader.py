@@ -139,7 +139,7 @@ def test_every_spelling_of_a_number(save):
         ("1;", "semicolons"),
         ("\u0661", "ASCII"),
         ("1\u00a0000", "ASCII"),
-        ("#", "starts with c"),
+        ("%", "starts with c"),
         *[(word, "finite decimal") for word in ("nan", "inf", "Infinity", "1_0", "0x10", "1e", ".", "1.2.3")],
     ],
     ids=lambda value: ascii(value[:12]),
