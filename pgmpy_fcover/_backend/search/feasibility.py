@@ -1,5 +1,6 @@
 """Find an assignment of positive probability with a SAT solver."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ _SECONDS_PER_PROPAGATION, _SECONDS_PER_CONFLICT = 1.5e-7, 1.5e-5
 _SECONDS_PER_CLAUSE, _SECONDS_PER_LITERAL = 8e-7, 1.5e-7
 # The solver runs in slices, between which the deadline and Ctrl-C are seen. Longer ones keep more of what it learns.
 _FIRST_SLICE, _LONGEST_SLICE = 0.005, 0.2
+# python-sat reads MiniSat's 64-bit budgets as a C long, so on Windows a slice may never end by itself. A timer ends it
+# at the deadline, or after this many seconds, which no slice that keeps its budget takes.
+_RUNAWAY_SECONDS = 10.0
 _CLAUSES_BETWEEN_CHECKS = 2**14
 
 
@@ -53,8 +57,14 @@ class Oracle:
         while not budget.past_deadline:
             solver.conf_budget(int(seconds / _SECONDS_PER_CONFLICT))
             solver.prop_budget(int(seconds / _SECONDS_PER_PROPAGATION) + 4 * len(self._literals))
-            # Without expect_interrupt, the library puts in a handler for Ctrl-C that breaks Python's.
-            answer = solver.solve_limited(assumptions, expect_interrupt=True)
+            solver.clear_interrupt()
+            timer = threading.Timer(min(budget.seconds_to_deadline, _RUNAWAY_SECONDS), solver.interrupt)
+            try:
+                timer.start()
+                # Without expect_interrupt, the library puts in a handler for Ctrl-C that breaks Python's.
+                answer = solver.solve_limited(assumptions, expect_interrupt=True)
+            finally:
+                timer.cancel()
             counts = solver.accum_stats()
             work = _SECONDS_PER_PROPAGATION * counts["propagations"] + _SECONDS_PER_CONFLICT * counts["conflicts"]
             budget.charge(work - self._work + 1e-5 + _SECONDS_PER_LITERAL * len(self._literals) * bool(answer))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover._backend.core.budget import Budget
+from pgmpy_fcover._backend.search import feasibility
 from pgmpy_fcover._backend.search.clauses import formula_of
 from pgmpy_fcover._backend.search.feasibility import InfeasibleError, Oracle
 from pgmpy_fcover._backend.search.local import LocalSearch
@@ -75,3 +76,15 @@ def test_a_hard_formula_ends_with_the_budget_and_leaves_no_trace(capfd):
     assert budgets[0].spent == budgets[1].spent
     assert signal.getsignal(signal.SIGINT) is handler
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_solver_is_stopped_if_it_ignores_its_budgets(monkeypatch):
+    for name in ("conf_budget", "prop_budget"):
+        monkeypatch.setattr(feasibility.Minisat22, name, lambda *_: None)
+    pigeons = problem_of(markov(*(factor(pair, 1 - np.eye(15)) for pair in itertools.combinations(range(16), 2))))
+    formula = formula_of(pigeons, Budget())
+    oracle = Oracle(formula, Budget())
+    assert oracle.solve(Budget(seconds=0.02)) is None
+    monkeypatch.setattr(feasibility, "_RUNAWAY_SECONDS", 0.02)
+    assert oracle.solve(Budget(work=1e-4)) is None
+    assert oracle.solve(Budget(), formula.literals[[0, 15]].tolist()) is False
