@@ -13,11 +13,21 @@ Item = TypeVar("Item")
 # Memory bandwidth runs out before more threads would pay.
 _MOST_THREADS = 4
 _FEWEST_ENTRIES = 2**18
+_THREAD_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 
 
 @functools.cache
 def blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _thread_limits() -> list[int]:
+    """Return the limits of BLAS, or those of the environment if threadpoolctl sees none, as with Apple's Accelerate."""
+    if limits := [library.num_threads for library in blas().lib_controllers]:
+        return limits
+    # OpenMP allows a list, whose first number is for the outermost level.
+    settings = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    return [os.cpu_count() or 1, *(int(setting) for setting in settings if setting.isdecimal() and int(setting))]
 
 
 @functools.cache
@@ -36,7 +46,7 @@ def for_each(action: Callable[[Item], object], items: Sequence[Item], entries: i
         for item in items:
             action(item)
         return
-    threads = min(_MOST_THREADS, len(items), *(library.num_threads for library in blas().lib_controllers))
+    threads = min(_MOST_THREADS, len(items), *_thread_limits())
     cuts = [len(items) * share // threads for share in range(threads + 1)]
 
     def run(share: int) -> None:
