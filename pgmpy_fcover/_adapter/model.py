@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
-from pgmpy.utils import compat_fns
 
 from .._backend.core.allocation import collector_paused
 from .._backend.core.arrays import FloatArray, IntArray, Scope, groups_of
@@ -147,7 +146,8 @@ def aligned_values(factor: Any, indexed: IndexedModel, locate: Callable[..., lis
     """Return a factor's values, with the states of every axis in the model's order."""
     values = factor.values
     if type(values) is not np.ndarray:
-        values = compat_fns.to_numpy(values)
+        # A torch tensor may be on another device, or carry gradients.
+        values = np.asarray(values.numpy(force=True) if hasattr(values, "detach") else values)
     if values.size > TABLE_SIZE.maximum or values.ndim > SCOPE_SIZE.maximum:
         SCOPE_SIZE.check(values.ndim, f"The factor over {listed(factor.variables)}")
         TABLE_SIZE.check(values.size, f"The factor over {listed(factor.variables)}")

@@ -1,0 +1,47 @@
+"""What the package asks of the platform and of pgmpy."""
+
+import configparser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from packaging.requirements import Requirement
+
+from pgmpy_fcover import ConditionalCoveringInference
+from tests.models import factor, markov
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "version", "has_wheel"),
+    [
+        ("linux", "x86_64", "#1 SMP Debian 6.1.0-1", True),
+        ("linux", "aarch64", "#1 SMP", True),
+        ("linux", "ppc64le", "#1 SMP", False),
+        ("win32", "AMD64", "10.0.22631", False),
+        ("darwin", "arm64", "Darwin Kernel Version 22.6.0: Mon", False),
+        ("darwin", "arm64", "Darwin Kernel Version 23.1.0: Mon", True),
+        ("darwin", "x86_64", "Darwin Kernel Version 19.6.0: Mon", False),
+        ("darwin", "x86_64", "Darwin Kernel Version 23.1.0: Mon", False),
+        ("darwin", "x86_64", "Darwin Kernel Version 24.0.0: Mon", True),
+    ],
+)
+def test_the_extra_for_all_takes_toulbar2_only_where_it_has_a_wheel(system, machine, version, has_wheel):
+    setup = configparser.ConfigParser()
+    setup.read(Path(__file__).parents[1] / "setup.cfg")
+    platform = {"sys_platform": system, "platform_machine": machine, "platform_version": version}
+    wanted = map(Requirement, filter(None, setup["options.extras_require"]["all"].splitlines()))
+    names = {each.name for each in wanted if each.marker is None or each.marker.evaluate(platform)}
+    assert names == {"matplotlib", "dask", *["pytoulbar2"] * has_wheel}
+
+
+def test_tensors_are_read_without_pgmpys_helpers(monkeypatch):
+    class Tensor:
+        detach = None
+
+        def numpy(self, *, force):
+            return np.array([1.0, 3.0])
+
+    model = markov(factor("A", [1, 1]))
+    model.factors[0].values = Tensor()
+    monkeypatch.delattr("pgmpy.utils.compat_fns.to_numpy", raising=False)
+    assert ConditionalCoveringInference(model).log_partition_upper_bound() == pytest.approx(np.log(4))
