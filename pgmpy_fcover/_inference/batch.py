@@ -1,11 +1,12 @@
 """Share many evidence sets out over joblib's workers."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
 
+from .._backend.core.workers import Workers
 from .._tasks.network import Evidence
 from .._tasks.scoring import Effort, Score, score_all
 from .._tasks.session_cache import SessionCache
@@ -25,20 +26,16 @@ def score_in_parallel(
 ) -> pd.DataFrame:
     """Score each distinct set once. Sets that observe the same variables go to the same task."""
     distinct = sorted(set(evidence_sets), key=lambda evidence: (evidence.variables, evidence))
-    workers = effective_n_jobs(n_jobs)
-    size = 1 if workers == 1 else max(1, math.ceil(len(distinct) / (workers * _TASKS_PER_WORKER)))
+    workers = Workers(n_jobs)
+    size = 1 if workers.count == 1 else max(1, math.ceil(len(distinct) / (workers.count * _TASKS_PER_WORKER)))
     tasks = [distinct[start : start + size] for start in range(0, len(distinct), size)]
-    calls = (delayed(score_all)(sessions.network, sessions.method, task, effort) for task in tasks)
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:
-        # Some backends only return all results at once.
-        parallel = Parallel(n_jobs=n_jobs)
+    calls = [functools.partial(score_all, sessions.network, sessions.method, task, effort) for task in tasks]
+    seconds_alone = math.inf if effort.time_limit is None else effort.time_limit * len(distinct)
     scores: dict[Evidence, Score] = {}
     with progress_bar("Scoring", len(distinct), show_progress, unit="set") as bar:
-        for results, task in zip(parallel(calls), tasks, strict=True):
-            scores.update(zip(task, results, strict=True))
-            bar.update(len(task))
+        for number, results in workers.each(calls, seconds_alone):
+            scores.update(zip(tasks[number], results, strict=True))
+            bar.update(len(results))
     table = pd.DataFrame([scores[evidence] for evidence in evidence_sets], index=labels, columns=Score._fields)
     table = table.astype({"upper_bound": float, "lower_bound": float, "exact": bool})
     return table if effort.lower_bounds else table.drop(columns="lower_bound")

@@ -1,21 +1,27 @@
 """Work that goes to workers gives the same numbers, whatever becomes of the workers."""
 
+import contextlib
+import itertools
 import math
 import threading
+import time
 from types import SimpleNamespace
 
+import dask
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from joblib._parallel_backends import ThreadingBackend
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.core import workers
 from pgmpy_fcover._backend.exact import contraction
 from pgmpy_fcover._backend.exact.search import ExactSearch
+from pgmpy_fcover._inference import batch
 from pgmpy_fcover._solvers import planner
-from pgmpy_fcover._tasks import preparation
+from pgmpy_fcover._tasks import preparation, scoring
 from tests.answers import grid_log_z
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -62,6 +68,22 @@ def sampled(**options):
     return found.log_partition, found.standard_error, found.interval, found.marginals[3].values.tolist()
 
 
+@contextlib.contextmanager
+def on_dask(count, **options):
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, processes=False, protocol="tcp://", **local) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask", **options),
+    ):
+        yield cluster
+
+
+def scored(**options):
+    rows = [{variable: 1} for variable in range(9)]
+    return ConditionalCoveringInference(spin_glass(3)).score_evidence(rows, **options)["upper_bound"].tolist()
+
+
 def test_processes_give_the_same_numbers_and_get_the_model_once(rounds):
     alone = eliminated(), sampled()
     assert not rounds
@@ -73,8 +95,7 @@ def test_processes_give_the_same_numbers_and_get_the_model_once(rounds):
 
 def test_dask_gives_the_same_numbers_when_a_worker_is_stopped_midway(rounds, monkeypatch):
     alone, original = (eliminated(), sampled()), workers.Workers._round
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=3, threads_per_worker=1, processes=False, protocol="tcp://", **local) as cluster:
+    with on_dask(3) as cluster:
 
         def stopping(*arguments, **keywords):
             if len(rounds) == 2:
@@ -82,9 +103,65 @@ def test_dask_gives_the_same_numbers_when_a_worker_is_stopped_midway(rounds, mon
             return original(*arguments, **keywords)
 
         monkeypatch.setattr(workers.Workers, "_round", stopping)
-        with Client(cluster), joblib.parallel_config(backend="dask"):
-            assert (eliminated(), sampled()) == alone
+        assert (eliminated(), sampled()) == alone
         assert len(rounds) > 6 and len(cluster.workers) == 2
+
+
+def drop_the_worker(*_):
+    """Cut the worker off from its scheduler, which sees a crash."""
+    worker = get_worker()
+    worker.loop.add_callback(worker.batched_stream.abort)
+    time.sleep(0.2)
+
+
+@pytest.mark.parametrize(("retries", "cause"), [(0, "KilledWorker"), (9, "no worker")])
+def test_a_dask_task_that_kills_its_workers_ends_in_a_warning(monkeypatch, retries, cause):
+    monkeypatch.setattr(workers, "_wait", drop_the_worker)
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": retries}),
+        on_dask(2, wait_for_workers_timeout=0.1 if retries else 60),
+        pytest.warns(UserWarning, match=f"goes on alone.*{cause}"),
+    ):
+        eliminated(n_jobs=2)
+
+
+def test_scoring_goes_on_alone_on_an_empty_cluster():
+    alone = scored()
+    with on_dask(0, wait_for_workers_timeout=0.1), pytest.warns(UserWarning, match="goes on alone.*no worker"):
+        assert scored() == alone
+
+
+PLACES = set()
+
+
+def score_and_note_the_place(*arguments):
+    PLACES.add(threading.current_thread())
+    time.sleep(0.01)
+    return scoring.score_all(*arguments)
+
+
+def test_scoring_takes_no_more_of_a_cluster_than_was_asked_for(monkeypatch):
+    alone = scored()
+    monkeypatch.setattr(batch, "score_all", score_and_note_the_place)
+    with on_dask(3):
+        for n_jobs, count in ((1, 0), (2, 2), (-2, 2), (-1, 3), (5, 3)):
+            PLACES.clear()
+            assert scored(n_jobs=n_jobs) == alone
+            assert len(PLACES - {threading.current_thread()}) == count
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_rows_of_a_killed_worker_are_made_again(monkeypatch):
+    alone, calls = scored(), itertools.count()
+
+    def dying_once(*arguments):
+        if next(calls) == 5:
+            raise TerminatedWorkerError
+        return scoring.score_all(*arguments)
+
+    monkeypatch.setattr(batch, "score_all", dying_once)
+    with joblib.parallel_config(backend="threading"):
+        assert scored(n_jobs=2) == alone
 
 
 class Failing(ThreadingBackend):

@@ -16,6 +16,7 @@ from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 from .budget import Budget, OutOfTimeError
+from .dispatch import ClusterError, completed, worker_count
 
 # A round costs some hundredths of a second, so each worker should get about this many seconds in it.
 ROUND_SECONDS = 0.3
@@ -59,8 +60,9 @@ class Workers:
     # When a round last ended in this process. joblib keeps its workers for a while.
     _last_round = -math.inf
 
-    def __init__(self, count: int = 1) -> None:
-        self.count, self.has_started = count, False
+    def __init__(self, n_jobs: int | None = 1) -> None:
+        self.count, self.has_started = worker_count(n_jobs), False
+        self._n_jobs, self._salt = n_jobs, uuid.uuid4().hex
         self._delivered: set[str] = set()
         self._losses = 0
 
@@ -131,23 +133,40 @@ class Workers:
         return finished
 
     def _round(self, parcel: Parcel, task: Any, chunks: list[Any], budget: Budget, sends: bool) -> list[Outcome]:
-        from joblib import Parallel, delayed
-
         content = pickle.dumps(parcel.build, pickle.HIGHEST_PROTOCOL) if sends else None
         seconds = budget.seconds_to_deadline
-        timeout = None if seconds == math.inf else max(seconds, 0) + _GRACE_SECONDS
-        calls = [delayed(_serve)(parcel.kind, parcel.key, content, task, chunk, seconds) for chunk in chunks]
+        calls = [functools.partial(_serve, parcel.kind, parcel.key, content, task, chunk, seconds) for chunk in chunks]
+        outcomes = dict(self._attempt(calls, max(seconds, 0) + _GRACE_SECONDS, batch_size=1, max_nbytes=None))
+        if len(outcomes) == len(calls):
+            if not self.has_started:
+                # A cluster that was empty shows its size only now.
+                self.count = worker_count(self._n_jobs)
+            self.has_started, Workers._last_round = True, time.monotonic()
+        return [outcomes.get(number) for number in range(len(calls))]
+
+    def each(self, calls: Sequence[Callable[[], Result]], seconds_alone: float) -> Iterator[tuple[int, Result]]:
+        """Yield the number and the result of every call, in any order. ``seconds_alone`` is the most that all take."""
+        pending = dict(enumerate(calls))
+        while pending and self.count > 1:
+            numbers = list(pending)
+            for place, result in self._attempt(list(pending.values()), patience=_STARTING_SHARE * seconds_alone):
+                del pending[numbers[place]]
+                yield numbers[place], result
+        for number, call in pending.items():
+            yield number, call()
+
+    def _attempt(
+        self, calls: Sequence[Callable[[], Any]], seconds: float = math.inf, patience: float = math.inf, **options: Any
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield what the workers finish before one of them is lost."""
         try:
-            outcomes = Parallel(self.count, batch_size=1, timeout=timeout, max_nbytes=None)(calls)
+            yield from completed(calls, self._n_jobs, seconds, patience, self._salt, **options)
         # Each backend has errors of its own for a lost worker. A fault of the task shows again in this process.
         except Exception as error:
             self._losses += 1
-            if self._losses >= _MOST_LOSSES:
+            if self._losses >= _MOST_LOSSES or isinstance(error, ClusterError):
                 warnings.warn(f"The workers keep failing, so this process goes on alone: {error!r}", stacklevel=2)
                 self.count = 1
-            return [None] * len(chunks)
-        self.has_started, Workers._last_round = True, time.monotonic()
-        return outcomes
 
 
 _ALONE = Workers()
@@ -159,9 +178,9 @@ def current_workers() -> Workers:
 
 
 @contextlib.contextmanager
-def hiring(count: int) -> Iterator[None]:
+def hiring(n_jobs: int | None) -> Iterator[None]:
     """Let the work that is done meanwhile, in this thread, use so many workers."""
-    token = _CURRENT.set(Workers(count))
+    token = _CURRENT.set(Workers(n_jobs))
     try:
         yield
     finally:
