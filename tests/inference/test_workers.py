@@ -119,10 +119,23 @@ def test_a_dask_task_that_kills_its_workers_ends_in_a_warning(monkeypatch, retri
     monkeypatch.setattr(workers, "_wait", drop_the_worker)
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": retries}),
-        on_dask(2, wait_for_workers_timeout=0.1 if retries else 60),
+        on_dask(2 if retries else 4, wait_for_workers_timeout=0.1 if retries else 60),
         pytest.warns(UserWarning, match=f"goes on alone.*{cause}"),
     ):
         eliminated(n_jobs=2)
+
+
+def score_on_a_later_worker(*arguments):
+    return drop_the_worker() if get_worker().name < 2 else scoring.score_all(*arguments)
+
+
+@pytest.mark.filterwarnings("error:The workers keep failing")
+def test_workers_that_replace_all_the_lost_ones_get_their_tasks(monkeypatch):
+    alone = scored()
+    monkeypatch.setattr(batch, "score_all", score_on_a_later_worker)
+    with on_dask(2) as cluster:
+        threading.Timer(0.3, cluster.scale, [3]).start()
+        assert scored(n_jobs=2) == alone
 
 
 def test_scoring_goes_on_alone_on_an_empty_cluster():

@@ -8,7 +8,7 @@ import contextlib
 import math
 import queue
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .budget import Budget
 
@@ -20,6 +20,14 @@ _FETCH_SECONDS = 60.0
 
 class ClusterError(Exception):
     """Dask, which repeats lost tasks by itself, has given up a task or has no worker."""
+
+
+class _Task(NamedTuple):
+    """A call on a Dask cluster, with its place among the ``n_jobs`` that run at once, and its preferred worker."""
+
+    number: int
+    slot: int
+    address: str | None
 
 
 def worker_count(n_jobs: int | None) -> int:
@@ -71,8 +79,10 @@ def _on_dask(
     backend: Any, calls: Sequence[Callable[[], Any]], n_jobs: int | None, clock: Budget, patience: float, salt: str
 ) -> Iterator[tuple[int, Any]]:
     client, patience = backend.client, min(patience, backend.wait_for_workers_timeout or 0)
-    waiting, idle = list(enumerate(calls))[::-1], Budget(seconds=patience)
-    running: dict[Any, tuple[int, int]] = {}
+    # Options that the user gave the backend may choose the workers, so then no call is placed here.
+    waiting = [(number, not backend.submit_kwargs) for number in reversed(range(len(calls)))]
+    idle = Budget(seconds=patience)
+    running: dict[Any, _Task] = {}
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
         while waiting or running:
@@ -82,22 +92,28 @@ def _on_dask(
                 raise ClusterError(f"the Dask cluster had no worker for {patience:.3g} s")
             if clock.past_deadline:
                 raise TimeoutError
+            # Dask never gives a newly joined worker a task that prefers a lost one, so such a task is sent again.
+            for future, task in list(running.items()):
+                if task.address and task.address not in threads and not future.done():
+                    future.cancel()
+                    waiting.append((running.pop(future).number, False))
             # A slot keeps to one worker, which holds the model already. The salt spreads callers over the cluster.
             threads.sort(key=lambda address: hash((salt, address)))
-            free = set(range(worker_count(n_jobs) if waiting else 0)) - {slot for _, slot in running.values()}
+            free = set(range(worker_count(n_jobs) if waiting else 0)) - {task.slot for task in running.values()}
             for slot in sorted(free)[: len(waiting)]:
-                number, call = waiting.pop()
-                place = {"workers": [threads[slot]], "allow_other_workers": True} if slot < len(threads) else {}
-                future = client.submit(call, **{"pure": False, **(backend.submit_kwargs or place)})
-                running[future] = number, slot
+                number, is_placed = waiting.pop()
+                address = threads[slot] if is_placed and slot < len(threads) else None
+                options = {"workers": [address], "allow_other_workers": True} if address else backend.submit_kwargs
+                future = client.submit(calls[number], **{"pure": False, **options})
+                running[future] = _Task(number, slot, address)
                 future.add_done_callback(ended.put)
             with contextlib.suppress(queue.Empty):
-                future = ended.get(timeout=_POLL_SECONDS)
-                try:
-                    result = future.result(timeout=_FETCH_SECONDS)
-                except Exception as error:
-                    raise ClusterError(repr(error)) from error
-                yield running.pop(future)[0], result
+                if (future := ended.get(timeout=_POLL_SECONDS)) in running:
+                    try:
+                        result = future.result(timeout=_FETCH_SECONDS)
+                    except Exception as error:
+                        raise ClusterError(repr(error)) from error
+                    yield running.pop(future).number, result
     finally:
         if running:
             client.cancel(list(running))
