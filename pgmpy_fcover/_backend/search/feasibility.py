@@ -1,6 +1,9 @@
 """Find an assignment of positive probability with a SAT solver."""
 
+import math
 import threading
+import time
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,9 +18,10 @@ _SECONDS_PER_PROPAGATION, _SECONDS_PER_CONFLICT = 1.5e-7, 1.5e-5
 _SECONDS_PER_CLAUSE, _SECONDS_PER_LITERAL = 8e-7, 1.5e-7
 # The solver runs in slices, between which the deadline and Ctrl-C are seen. Longer ones keep more of what it learns.
 _FIRST_SLICE, _LONGEST_SLICE = 0.005, 0.2
-# python-sat reads MiniSat's 64-bit budgets as a C long, so on Windows a slice may never end by itself. A timer ends it
+# python-sat reads MiniSat's 64-bit budgets as a C long, so on Windows a slice may never end by itself. A thread ends it
 # at the deadline, or after this many seconds, which no slice that keeps its budget takes.
 _RUNAWAY_SECONDS = 10.0
+_WATCH_SECONDS = 0.02
 _CLAUSES_BETWEEN_CHECKS = 2**14
 
 
@@ -31,7 +35,9 @@ class Oracle:
     def __init__(self, formula: Formula, budget: Budget) -> None:
         self._literals, clauses = formula
         self._solver = Minisat22()
-        self._work = 0.0
+        self._work, self._interrupt_at = 0.0, math.inf
+        # One thread serves all slices, since starting a timer takes longer than most of them.
+        threading.Thread(target=_watch, args=(weakref.ref(self),), daemon=True).start()
         for start in range(0, len(clauses), _CLAUSES_BETWEEN_CHECKS):
             budget.check()
             self._solver.append_formula(clauses[start : start + _CLAUSES_BETWEEN_CHECKS])
@@ -58,13 +64,10 @@ class Oracle:
             solver.conf_budget(int(seconds / _SECONDS_PER_CONFLICT))
             solver.prop_budget(int(seconds / _SECONDS_PER_PROPAGATION) + 4 * len(self._literals))
             solver.clear_interrupt()
-            timer = threading.Timer(min(budget.seconds_to_deadline, _RUNAWAY_SECONDS), solver.interrupt)
-            try:
-                timer.start()
-                # Without expect_interrupt, the library puts in a handler for Ctrl-C that breaks Python's.
-                answer = solver.solve_limited(assumptions, expect_interrupt=True)
-            finally:
-                timer.cancel()
+            self._interrupt_at = time.monotonic() + min(budget.seconds_to_deadline, _RUNAWAY_SECONDS)
+            # Without expect_interrupt, the library puts in a handler for Ctrl-C that breaks Python's.
+            answer = solver.solve_limited(assumptions, expect_interrupt=True)
+            self._interrupt_at = math.inf
             counts = solver.accum_stats()
             work = _SECONDS_PER_PROPAGATION * counts["propagations"] + _SECONDS_PER_CONFLICT * counts["conflicts"]
             budget.charge(work - self._work + 1e-5 + _SECONDS_PER_LITERAL * len(self._literals) * bool(answer))
@@ -78,6 +81,15 @@ class Oracle:
         """Return the states that hold in the latest model; none for a variable that no zero constrains."""
         model = np.array([0, *self._solver.get_model()])
         return (model[np.abs(self._literals)] == self._literals) & (self._literals != 0)
+
+
+def _watch(reference: weakref.ref[Oracle]) -> None:
+    """Interrupt an oracle's slices that run too long, for as long as it lives."""
+    while (oracle := reference()) is not None:
+        if time.monotonic() > oracle._interrupt_at:
+            oracle._solver.interrupt()
+        del oracle
+        time.sleep(_WATCH_SECONDS)
 
 
 def find_assignment(problem: Problem, formula: Formula, beliefs: FloatArray, budget: Budget) -> IntArray | None:
