@@ -1,14 +1,10 @@
-"""What the package asks of the platform and of pgmpy."""
+"""The extras can be installed on every platform."""
 
 import configparser
 from pathlib import Path
 
-import numpy as np
 import pytest
 from packaging.requirements import Requirement
-
-from pgmpy_fcover import ConditionalCoveringInference
-from tests.models import factor, markov
 
 
 @pytest.mark.parametrize(
@@ -32,16 +28,3 @@ def test_the_extra_for_all_takes_toulbar2_only_where_it_has_a_wheel(system, mach
     wanted = map(Requirement, filter(None, setup["options.extras_require"]["all"].splitlines()))
     names = {each.name for each in wanted if each.marker is None or each.marker.evaluate(platform)}
     assert names == {"matplotlib", "dask", *["pytoulbar2"] * has_wheel}
-
-
-def test_tensors_are_read_without_pgmpys_helpers(monkeypatch):
-    class Tensor:
-        detach = None
-
-        def numpy(self, *, force):
-            return np.array([1.0, 3.0])
-
-    model = markov(factor("A", [1, 1]))
-    model.factors[0].values = Tensor()
-    monkeypatch.delattr("pgmpy.utils.compat_fns.to_numpy", raising=False)
-    assert ConditionalCoveringInference(model).log_partition_upper_bound() == pytest.approx(np.log(4))

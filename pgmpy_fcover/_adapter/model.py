@@ -147,7 +147,7 @@ def aligned_values(factor: Any, indexed: IndexedModel, locate: Callable[..., lis
     values = factor.values
     if type(values) is not np.ndarray:
         # A torch tensor may be on another device, or carry gradients.
-        values = np.asarray(values.numpy(force=True) if hasattr(values, "detach") else values)
+        values = np.asarray(values.numpy(force=True) if hasattr(values, "numpy") else values)
     if values.size > TABLE_SIZE.maximum or values.ndim > SCOPE_SIZE.maximum:
         SCOPE_SIZE.check(values.ndim, f"The factor over {listed(factor.variables)}")
         TABLE_SIZE.check(values.size, f"The factor over {listed(factor.variables)}")

@@ -236,13 +236,16 @@ def test_query_results_carry_names_in_query_order(inference):
 
 def test_tables_of_other_types_become_float64(inference, monkeypatch):
     class Tensor:
-        """Stands in for a torch tensor, which only pgmpy's own conversion can read."""
+        """Stands in for a torch tensor, which NumPy cannot read by itself."""
 
         array = np.array([3e38, 3e38], dtype=np.float32)
 
+        def numpy(self, *, force):
+            return self.array
+
     single, foreign = factor("A", [1, 1]), factor("A", [1, 1])
     single.values, foreign.values = Tensor.array, Tensor()
-    monkeypatch.setattr("pgmpy.utils.compat_fns.to_numpy", lambda tensor: tensor.array)
+    monkeypatch.delattr("pgmpy.utils.compat_fns.to_numpy", raising=False)
     expected = math.log(2) + 2 * math.log(float(Tensor.array[0]))
     assert inference(markov(single, foreign)).log_partition_upper_bound() == pytest.approx(expected, rel=1e-14)
 
