@@ -33,7 +33,7 @@ class IndexedModel:
     """A snapshot of a model, with the names that its integers stand for.
 
     ``groups`` holds log tables with scopes as the user gave them; a Bayesian network's start with the child.
-    ``separators`` are those of a junction tree.
+    ``separators`` are those of a cluster graph, such as a junction tree.
     """
 
     variables: list[Hashable]
@@ -101,7 +101,7 @@ def read_model(model: Any) -> IndexedModel:
     indexed.groups += group_factors(aligned_log_tables(model, indexed))
     if _is_bayesian(model):
         indexed.parents = _parents_of(model, indexed)
-    if isinstance(model, models.JunctionTree):
+    if isinstance(model, models.ClusterGraph):
         indexed.separators = [tuple(index[name] for name in set(a) & set(b)) for a, b in model.edges()]
     return indexed
 
