@@ -12,6 +12,7 @@ from scipy.special import entr
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.problem import Problem
+from .._backend.maxima.goal import is_tight
 from .._backend.rounds.ladder import RoundLadder
 from .._backend.rounds.passes import RoundDescent, RoundPasses
 from .._backend.search.mean_field import table_means
@@ -206,7 +207,7 @@ class LargeSolver(Solver):
         while not run.is_exact and not budget.expired:
             passes.believe(assignment)
             budget.charge(run.price.pass_seconds)
-            if (improved := passes.averaged(0.0, budget, scores=True)) <= score + 1e-9 * max(1.0, abs(improved)):
+            if is_tight(score, improved := passes.averaged(0.0, budget, scores=True)):
                 return
             score, assignment = improved, passes.walk(1, None, budget)[:, 0].astype(np.intp)
             yield Relaxation(bound, assignment)

@@ -12,11 +12,18 @@ from ..core.problem import FactorGroup, Problem
 
 # A term this many nats below another is lost in rounding.
 _NEGLIGIBLE = 50.0
+# Rounding is taken to move a sum of logs by at most this share of its size, which is 32 units in the last place.
+SUM_ROUNDING = 2.0**-47
+
+
+def tie_width(score: float) -> float:
+    """Return the nats within which scores tie. Past 1e-6, only what floats cannot tell apart does."""
+    return max(1e-9, min(1e-9 * abs(score), 1e-6), SUM_ROUNDING * abs(score))
 
 
 def is_tight(score: float, upper_bound: float) -> bool:
     """Whether a score meets its bound, up to rounding."""
-    return score >= upper_bound or (score > -math.inf and upper_bound - score <= 1e-9 * max(1.0, abs(score)))
+    return score >= upper_bound or (score > -math.inf and upper_bound - score <= tie_width(score))
 
 
 class News(NamedTuple):

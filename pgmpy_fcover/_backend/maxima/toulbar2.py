@@ -14,6 +14,7 @@ import re
 import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
@@ -23,16 +24,16 @@ import numpy as np
 from ..core.arrays import IntArray
 from ..core.budget import Budget
 from ..search.clauses import zero_holders
-from .goal import Goal, News
+from .goal import Goal, News, tie_width
 
 _SCRIPT = Path(__file__).with_name("toulbar2_child.py")
 _BOUND = re.compile(rb"(?:Optimality gap: \[|Initial lower and upper bounds: \[|Proved: )(\d+)\b")
 _STATES = re.compile(rb"(?: \d+)+\s*")
 # Costs travel as floats, which hold whole numbers up to 2^53.
 _MOST_COST = 2.0**52
-# As shares of max(1, |score|): what rounding may add to a score, and the least gain that is looked for.
-# Together they stay under the 1e-9 that `optimal` allows, and the second keeps ties from being searched.
-_ROUNDING, _LEAST_GAIN = 2e-10, 4e-10
+# As shares of the width of a tie: what rounding may add to a score, and the least gain that is looked for.
+# Together they stay under 1, and the second keeps ties from being searched.
+_ROUNDING, _LEAST_GAIN = 0.2, 0.4
 # Seconds between looks at the clock, at Ctrl-C and at the progress bar.
 _POLL_SECONDS = 0.1
 # Priced seconds before the search begins: to start, and for each factor and entry. An entry takes this many bytes.
@@ -68,9 +69,9 @@ class Costs:
         self._free = problem.cards > 1
         lowest = max(score, goal.floor)
         # The best score may be any between the two, and nearer to 0 than either.
-        size = max(1.0, lowest, -self.ceiling)
-        self.unit = max(_ROUNDING * size / max(problem.factor_count, 1), (self.ceiling - lowest) / _MOST_COST)
-        self.top = max(1, math.floor((self.ceiling - lowest - _LEAST_GAIN * size) / self.unit))
+        tie = tie_width(max(0.0, lowest, -self.ceiling))
+        self.unit = max(_ROUNDING * tie / max(problem.factor_count, 1), (self.ceiling - lowest) / _MOST_COST)
+        self.top = max(1, math.floor((self.ceiling - lowest - _LEAST_GAIN * tie) / self.unit))
 
     def job(self, start: IntArray) -> dict[str, Any]:
         numbers, groups = np.cumsum(self._free) - 1, []
@@ -101,20 +102,20 @@ class Toulbar2:
         self._loading = _START_SECONDS + _FACTOR_SECONDS * factors + _ENTRY_SECONDS * entries
         visited = min(entries, _MOST_ENTRIES)
         self._backtrack = _BACKTRACK_FACTOR_SECONDS * (factors + 100) + _BACKTRACK_ENTRY_SECONDS * visited
-        self._fits = factors > 0 and _ENTRY_BYTES * entries <= max_bytes
+        self._can_run = factors > 0 and _ENTRY_BYTES * entries <= max_bytes
         # The score and the seconds of the latest trial that left no hope. The next must beat one or double the other.
         self._hopeless_score, self._hopeless_trial = -math.inf, 0.0
 
     def search(self, known: News, budget: Budget) -> Generator[News, None, None]:
         """Try to beat what is ``known``, and yield news, if only of nothing, several times a second.
 
-        Its assignments come unscored. Closing the generator ends the search, and a search that fails just ends.
+        Its assignments come unscored. Closing the generator ends the search. One that fails ends with a warning.
         """
         goal, score = self._goal, known.score
         trial = max(_TRIAL_LOADINGS * self._loading, _TRIAL_SHARE * budget.remaining)
         is_repeat = score <= self._hopeless_score and trial < 2 * self._hopeless_trial
         is_far = _is_far(score, known.upper_bound, _HOPELESS_GAP * goal.scale)
-        if is_repeat or is_far or not self._fits or budget.remaining < 2 * self._loading:
+        if is_repeat or is_far or not self._can_run or budget.remaining < 2 * self._loading:
             return
         costs = Costs(goal, score)
         bound = costs.ceiling
@@ -135,22 +136,32 @@ class Toulbar2:
         job = costs.job(np.zeros_like(problem.cards) if known.assignment is None else known.assignment) | {
             "path": [str(entry) for entry in sys.path],
             "parent": os.getpid(),
-            "max_bytes": self._max_bytes,
-            "seconds": seconds,
+            # The child has no NumPy, so it could not read a NumPy float.
+            "max_bytes": float(self._max_bytes),
+            "seconds": float(seconds),
             # Virtual arc consistency pays on soft tables, and slows the search among constraints.
             "vac": int(not zero_holders(problem).any()),
             "backtracks": int((work - self._loading) / self._backtrack) if budget.is_counted else None,
         }
         clock = Budget(seconds=seconds)
-        with contextlib.suppress(OSError), _child(pickle.dumps(job)) as lines:
-            while not clock.expired:
-                try:
-                    line = lines.get(timeout=min(_POLL_SECONDS, max(clock.remaining, 0.0)))
-                except queue.Empty:
-                    line = b""
-                if line is None:
-                    break
-                yield line
+        try:
+            with _child(pickle.dumps(job)) as lines:
+                while not clock.expired:
+                    try:
+                        line = lines.get(timeout=min(_POLL_SECONDS, max(clock.remaining, 0.0)))
+                    except queue.Empty:
+                        line = b""
+                    if line is None:
+                        break
+                    if isinstance(line, OSError):
+                        raise line
+                    yield line
+        except OSError as error:
+            self._can_run = False
+            warnings.warn(
+                f"toulbar2 failed ({error}), so the search goes on without it; use_toulbar2=False leaves it out.",
+                stacklevel=2,
+            )
         budget.charge(work)
 
 
@@ -160,21 +171,26 @@ def _is_far(score: float, upper_bound: float, nats: float) -> bool:
 
 
 @contextlib.contextmanager
-def _child(job: bytes) -> Iterator["queue.SimpleQueue[bytes | None]"]:
-    """Run the script, and give its whole lines, followed by ``None``."""
-    lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+def _child(job: bytes) -> Iterator["queue.SimpleQueue[bytes | OSError | None]"]:
+    """Run the script, and give its whole lines, followed by ``None`` or, if it failed, by an error."""
+    lines: queue.SimpleQueue[bytes | OSError | None] = queue.SimpleQueue()
     command, pipe = [sys.executable, "-I", "-S", str(_SCRIPT)], subprocess.PIPE
     process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
 
     def talk() -> None:
         assert process.stdin is not None and process.stdout is not None
+        with contextlib.suppress(OSError), process.stdin:
+            process.stdin.write(job)
+        cause = ""
         with contextlib.suppress(OSError), process.stdout:
-            with process.stdin:
-                process.stdin.write(job)
             for line in process.stdout:
-                if line.endswith(b"\n"):
+                if line.startswith(b"Failed: "):
+                    cause = line.removeprefix(b"Failed: ").decode(errors="replace").strip()
+                elif line.endswith(b"\n"):
                     lines.put(line)
-        lines.put(None)
+        code = process.wait()
+        cause = cause or (f"signal {-code}" if code < 0 else f"exit status {code}")
+        lines.put(ChildProcessError(cause) if code else None)
 
     thread = threading.Thread(target=talk, daemon=True)
     try:

@@ -57,6 +57,11 @@ def solve(job: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    solve(pickle.load(sys.stdin.buffer))
+    status = 0
+    try:
+        solve(pickle.load(sys.stdin.buffer))
+    except Exception as error:
+        print("\nFailed:", ascii(error))
+        status = 1
     sys.stdout.flush()
-    os._exit(0)
+    os._exit(status)
