@@ -1,13 +1,16 @@
 """The questions whose answers are guaranteed, or hold at a stated confidence."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._adapter.evidence_sets import read_evidence_sets
 from .._adapter.questions import read_evidence, read_states
 from .._backend.core.budget import Budget
+from .._solvers.simplifying import ConditionalMethod
 from .._tasks.scoring import Effort
 from .._tasks.tightening import tighten
 from . import options
@@ -105,7 +108,8 @@ class Bounds(Foundation):
     ) -> TighteningResult:
         """Lower the upper bound on ln Z, going on from any earlier work under the same evidence.
 
-        Ctrl-C raises ``KeyboardInterrupt`` as usual, and the object keeps its best bound.
+        Ctrl-C raises ``KeyboardInterrupt`` as usual, and the object keeps its best bound. The paper's class reports
+        its cover's value, even if another call has proved a lower one; `log_partition_upper_bound` gives the lowest.
 
         Parameters
         ----------
@@ -152,12 +156,17 @@ class Bounds(Foundation):
         with workers, recorder.bar:
             session = self._sessions.session(given)
             most = method.default_iterations if unlimited else max_iter
-            reason = tighten(session, budget, most, tol, lambda step: recorder.record(step, session.upper_bound))
-            if session.upper_bound < recorder.history[-1].upper_bound:
+
+            def bound() -> float:
+                # The paper's class reports the value of the cover that it returns.
+                return session.upper_bound if isinstance(method, ConditionalMethod) else session.own_bound
+
+            reason = tighten(session, budget, most, tol, lambda step: recorder.record(step, bound()))
+            if bound() < recorder.history[-1].upper_bound:
                 # An iteration that the deadline cut short had already found this bound.
-                recorder.note(recorder.history[-1].iteration + 1, session.upper_bound)
+                recorder.note(recorder.history[-1].iteration + 1, bound())
         return TighteningResult(
-            upper_bound=session.upper_bound,
+            upper_bound=bound(),
             initial_upper_bound=recorder.history[0].upper_bound,
             covering_numbers=self._delivered(self._cover_of(session)),
             history=tuple(recorder.history),
@@ -249,7 +258,8 @@ class Bounds(Foundation):
         """Bound ln Z under each of many evidence sets; for a Bayesian network, each row's log likelihood.
 
         Every set is solved as a new object would solve it, so without ``time_limit`` the numbers do not
-        depend on the order of the rows, on ``n_jobs`` or on the backend.
+        depend on the order of the rows, on ``n_jobs`` or on the backend. Where earlier calls have proved a better
+        bound, that is given.
 
         Parameters
         ----------
@@ -284,4 +294,14 @@ class Bounds(Foundation):
         max_iter = None if max_iter is None else options.count("max_iter", max_iter, 0)
         effort = Effort(bool(lower_bounds), max_iter, options.seconds(time_limit))
         labels, rows = read_evidence_sets(self._indexed, evidence_sets)
-        return score_in_parallel(self._sessions, labels, rows, effort, n_jobs, show_progress)
+        table = score_in_parallel(self._sessions, labels, rows, effort, n_jobs, show_progress)
+        records = self._sessions.records(rows)
+        lowers = table["lower_bound"].tolist() if lower_bounds else [-math.inf] * len(rows)
+        for record, lower, upper, is_exact in zip(records, lowers, table["upper_bound"], table["exact"], strict=True):
+            record.note(upper if is_exact else lower, upper)
+        known = np.array([(record.lower_bound, record.upper_bound) for record in records]).reshape(-1, 2)
+        table["exact"] = known[:, 0] == known[:, 1]
+        table["upper_bound"] = known[:, 1]
+        if lower_bounds:
+            table["lower_bound"] = known[:, 0]
+        return table

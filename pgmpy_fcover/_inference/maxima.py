@@ -175,13 +175,7 @@ class Maxima(Foundation):
         """
         check_order_hint(elimination_order)
         given = read_evidence(self._indexed, evidence, None)
-        peak = max_marginal(
-            self._sessions.network,
-            self._sessions.method,
-            given,
-            self._named(variables, given),
-            _wants_toulbar2(use_toulbar2),
-        )
+        peak = max_marginal(self._sessions, given, self._named(variables, given), _wants_toulbar2(use_toulbar2))
         with np.errstate(over="ignore", under="ignore"):
             value = float(np.exp(peak.log_value))
         if not peak.is_proven:
@@ -209,8 +203,7 @@ class Maxima(Foundation):
         indexed, clock, uses_toulbar2 = self._indexed, options.deadline(time_limit), _wants_toulbar2(use_toulbar2)
         given = read_evidence(indexed, evidence, virtual_evidence)
         wanted = (named := self._named(variables, given)) or self._unobserved(given)
-        question = self._sessions.direct_question(given, wanted)
-        if question is not None and (found := question.maximum()) is not None:
+        if (found := self._sessions.direct_maximum(given, wanted)) is not None:
             states, score, upper_bound = Maximum(*found, found[1])
         else:
             session = self._sessions.session(given, wanted)

@@ -9,7 +9,6 @@ import numpy as np
 from .._backend.core.budget import Budget
 from .._backend.core.problem import Problem
 from .._backend.core.workers import current_workers
-from .._backend.sampling.confidence import risk_of_call
 from .._backend.sampling.gibbs import Gibbs
 from .._backend.sampling.pool import Pool
 from .._backend.sampling.portable import PortableProposal
@@ -46,6 +45,8 @@ class Job(NamedTuple):
     # Without an interval to give, there is no use for independent weights, beliefs or a check.
     wants_interval: bool = True
     leaves_time_for_check: bool = False
+    # The share of an interval's risk that this call's runs may take.
+    risk_share: float = 0.0
 
 
 class Estimator:
@@ -55,7 +56,7 @@ class Estimator:
         self.problem, self._max_bytes, self._rng = problem, _PARTICLE_MEMORY * max_bytes, rng
         self.pools = {sampler.name: Pool(problem, capacity) for sampler in (SequentialSampler, AnnealingSampler)}
         self.beliefs: Beliefs | None = None
-        self._ledgers: list[Ledger] = []
+        self._ledgers: list[tuple[float, Ledger]] = []
         self.wants_check = False
 
     @property
@@ -80,12 +81,12 @@ class Estimator:
 
     def limits(self, confidence: float) -> tuple[float, float]:
         """Return limits that both hold ln Z with at least that probability."""
-        found = [ledger.limits((1 - confidence) * risk_of_call(n)) for n, ledger in enumerate(self._ledgers)]
+        found = [ledger.limits((1 - confidence) * share) for share, ledger in self._ledgers]
         return max((low for low, _ in found), default=-math.inf), min((high for _, high in found), default=math.inf)
 
     def improve(self, job: Job) -> None:
         budget, total = job.budget, job.budget.remaining
-        self._ledgers.append(Ledger(job.proposal.log_ceiling))
+        self._ledgers.append((job.risk_share, Ledger(job.proposal.log_ceiling)))
         sampler = self._choose_sampler(job, total)
         pool = self.pools[sampler.name]
         gap = job.proposal.log_ceiling - max(pool.log_estimate, pool.typical_log)
@@ -124,7 +125,7 @@ class Estimator:
             self._run(job, sampler, price, workers.planned(budget), budget)
 
     def _draw_independent_weights(self, job: Job, gap: float, budget: Budget) -> None:
-        proposal, ledger = job.proposal, self._ledgers[-1]
+        proposal, ledger = job.proposal, self._ledgers[-1][1]
         trials = _TRIALS_PER_PARTICLE * current_workers().planned(budget) * budget.remaining / proposal.particle_seconds
         if trials > 1 and math.log(trials) > gap:
             for count, weights, _ in independent_trials(
@@ -159,6 +160,6 @@ class Estimator:
         orders = [Order(price, seed, digester) for seed in seeds(self._rng, count)]
         with sampler.pace.measuring(budget, current_workers().planned(budget)):
             for digest in sampler.runs(orders, budget):
-                self._ledgers[-1].runs[sampler.name].append(digest.log_estimate)
+                self._ledgers[-1][1].runs[sampler.name].append(digest.log_estimate)
                 pool.add(digest)
                 job.report()

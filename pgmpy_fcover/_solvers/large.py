@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.special import entr
@@ -34,21 +33,6 @@ _JOINT_WORK = 30.0
 _DRAWS_AT_ONCE, _DRAW_SECONDS = 16, 5e-8
 
 
-class Incumbent:
-    """The best assignment so far, its log score, and an upper bound on the best log score."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.assignment: IntArray = np.zeros(len(problem.cards), dtype=np.intp)
-        self.score, self.upper_bound = problem.score(self.assignment), problem.sum_of_peaks
-        self.has_had_default = False
-
-    def offer(self, assignment: IntArray | None, upper_bound: float = math.inf) -> None:
-        self.upper_bound = min(self.upper_bound, upper_bound)
-        if assignment is not None and (score := self._problem.score(assignment)) > self.score:
-            self.assignment, self.score = assignment, score
-
-
 class LargeSolver(Solver):
     """The `RoundLadder` lowers the bound. Every other answer is read off its best plan, as far as there is one."""
 
@@ -59,10 +43,6 @@ class LargeSolver(Solver):
         self._crude_bound = problem.crude_bound
         self._lower_bound = -math.inf
         self._is_settled = False
-
-    @cached_property
-    def maximum(self) -> Incumbent:
-        return Incumbent(self.problem)
 
     @property
     def upper_bound(self) -> float:

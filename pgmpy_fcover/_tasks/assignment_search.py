@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend.core.arrays import BoolArray, IntArray
 from .._backend.core.budget import Budget
+from .._backend.core.restriction import Restriction
 from .._backend.maxima.annealing import annealed
 from .._backend.maxima.evolution import MEMBERS, Evolution
 from .._backend.maxima.goal import Goal, News, is_tight, scores_of
@@ -17,6 +18,7 @@ from .._backend.search.local import LocalSearch
 from .._solvers.core import Core
 from .._solvers.max_core import max_core, narrowed
 from .._solvers.max_ladder import MaxLadder
+from .record import Incumbent, Record
 
 # With more factors than this, even looking whether one move solves the whole costs more than simplifying it.
 _MOST_FACTORS_TO_TRY_WHOLE = 3000
@@ -38,27 +40,18 @@ class _Engines(NamedTuple):
     toulbar2: Toulbar2
 
 
-class Maximization:
-    """The best full assignment so far, a lower bound on its log score, and an upper bound on the best log score.
+class Maximization(Incumbent):
+    """The search for one goal. Its steps yield `News` about the whole problem, for `note`."""
 
-    Its steps yield `News` about the whole problem, for `note`.
-    """
-
-    def __init__(self, local: LocalSearch, summed: BoolArray) -> None:
-        self._local, self.goal = local, Goal(local.problem, summed)
-        self._rng = np.random.default_rng(local.seed)
-        self.assignment: IntArray = np.zeros(len(summed), dtype=np.intp)
-        self.score, self.upper_bound = local.problem.score(self.assignment), self.goal.crude_bound
+    def __init__(self, local: LocalSearch, summed: BoolArray, restriction: Restriction, record: Record) -> None:
+        super().__init__(Goal(local.problem, summed), restriction, record)
+        self._local, self._rng = local, np.random.default_rng(local.seed)
         self._engines: _Engines | None = None
         self._anneals = True
         # The seconds that were allowed for preparing, if they may have been too few.
         self._hurried_in = math.inf
-        # The seconds of all laps so far, and whether a call without a time limit has had its turn.
-        self.spent, self.has_had_default = 0.0, False
-
-    @property
-    def optimal(self) -> bool:
-        return is_tight(self.score, self.upper_bound)
+        # The seconds of all laps so far.
+        self.spent = 0.0
 
     @property
     def size(self) -> int:
@@ -79,13 +72,6 @@ class Maximization:
     def gains_by_preparing(self, budget: Budget) -> bool:
         """Whether it is unprepared, or was prepared in a hurry and now has far more time."""
         return budget.remaining > _HURRY * self._hurried_in or self._engines is None
-
-    def note(self, news: News) -> None:
-        self.upper_bound = min(self.upper_bound, news.upper_bound)
-        if news.assignment is not None:
-            own = self.goal.problem.score(news.assignment)
-            if (score := max(own, news.score) if self.goal.summed.any() else own) > self.score:
-                self.assignment, self.score = news.assignment, score
 
     def find_possible(self, budget: Budget) -> Iterator[News]:
         if self.score == -math.inf:

@@ -3,13 +3,14 @@
 import contextlib
 import enum
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
+from .._backend.maxima.goal import tie_width
 from .._backend.sampling.particles import independent_draws
 from .._backend.sampling.pool import Pool
 from .._backend.search.mean_field import product_bound
@@ -69,6 +70,8 @@ class Estimation:
 
     def __init__(self, session: Session, seed: int) -> None:
         self.session, self.seed = session, seed
+        # Calls in one series share the risk of an interval.
+        self._series: Hashable = seed
         self._rng = np.random.default_rng(seed)
         self._exact: tuple[FloatArray, BoolArray] | None = None
         self._exact_samples: IntArray | None = None
@@ -118,7 +121,8 @@ class Estimation:
                     self._problem_samples(budget)
 
     def glance(self) -> None:
-        """Get a first bound, and sample from it briefly."""
+        """Get a first bound, and sample from it briefly. The samples take no risk from any interval."""
+        self._series = "glance"
         self.session.start(Budget())
         if not self.session.exact and not self.session.simplifying.inner.exact:
             with self.session.working():
@@ -136,7 +140,7 @@ class Estimation:
             estimator.pools[estimator.leader],
             self.interval(_CHECKING_CONFIDENCE, low, high),
         )
-        margin = _TOLERATED_ERRORS * pool.standard_error + 1e-9 * max(1.0, abs(high))
+        margin = _TOLERATED_ERRORS * pool.standard_error + tie_width(high)
         if pool.runs_agree and likely_low - margin <= pool.log_estimate <= likely_high + margin:
             return Point(min(max(pool.log_estimate, low), high), pool.standard_error, True, estimator.leader)
         floor = max(likely_low, pool.log_estimate)
@@ -156,7 +160,7 @@ class Estimation:
         if low == high or (estimator := self._current()) is None:
             return low, high
         likely_low, likely_high = estimator.limits(confidence)
-        rounding = 1e-10 * max(1.0, abs(high))
+        rounding = tie_width(high)
         likely_low = max(low, likely_low - self.session.simplifying.core.slack - rounding)
         likely_high = min(high, likely_high + rounding)
         # Ends that cross show that a limit has failed, which only the guaranteed interval is safe from.
@@ -215,7 +219,8 @@ class Estimation:
         # A lower bound may use tables of any size, so it is no check for one who has limited them.
         checks = session.method.seeks_exact and not session.exact
         with contextlib.suppress(OutOfTimeError):
-            estimator.improve(Job(proposal, share, report, not session.exact, checks))
+            risk_share = session.record.take_risk(self._series)
+            estimator.improve(Job(proposal, share, report, not session.exact, checks, risk_share))
         del proposal
         self._note_masses(estimator.pools[estimator.leader])
         if checks and estimator.wants_check and not share.expired:
@@ -227,11 +232,11 @@ class Estimation:
         if not pool.sample_count:
             return
         best = max(pool.samples(_SCORED_SAMPLES, self._rng).T.astype(np.intp), key=core.problem.score)
-        session.note_mass(core.problem.score(best) - core.slack)
+        session.record.note(lower=core.problem.score(best) - core.slack)
         if not core.problem.has_zeros:
             start = core.problem.indicator(best).astype(float)
             beliefs = session.core_search.ascend(start, _MEAN_FIELD_SWEEPS, Budget(work=_MEAN_FIELD_WORK))
-            session.note_mass(product_bound(core.problem, beliefs, Budget()) - core.slack)
+            session.record.note(lower=product_bound(core.problem, beliefs, Budget()) - core.slack)
 
     def _current(self) -> Estimator | None:
         """Return the estimator, if it has made a run on the present core."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend.core.arrays import BoolArray, IntArray
 from .._backend.core.budget import Budget
-from .._backend.sampling.confidence import WeightCounts, risk_of_call, share_lower_limit
+from .._backend.sampling.confidence import WeightCounts, share_lower_limit
 from .._backend.sampling.particles import free_variables
 from .._solvers.samplers import independent_trials
 from .intervals import IntervalSearch
@@ -23,12 +23,14 @@ _BATCH_STATES = 2**23
 
 
 class EventSampling:
-    """It works on a session of the conditional method. Each call adds the weights inside the event and outside."""
+    """It works on a session of the conditional method."""
 
     def __init__(self, session: Session, event: Sequence[tuple[int, int]], seed: int) -> None:
         self._session, self._rng = session, np.random.default_rng(seed)
         self._variables, self._states = np.array(event, dtype=np.intp).T
-        self._calls: list[tuple[WeightCounts, WeightCounts]] = []
+        self._series = seed, tuple(event)
+        # Each call's share of the risk, and its weights inside the event and outside.
+        self._calls: list[tuple[float, WeightCounts, WeightCounts]] = []
         self._slack = 0.0
         self.retained_bytes = 0.0
 
@@ -53,16 +55,16 @@ class EventSampling:
         with session.working():
             proposal = solver.inner.proposal(budget or Budget(), refining_share(budget))
             share, room = budget or default_sampling(proposal), _TRIAL_MEMORY * session.method.max_bytes
-            self._calls.append((WeightCounts(), WeightCounts()))
+            self._calls.append((session.record.take_risk(self._series), WeightCounts(), WeightCounts()))
             for _, weights, states in independent_trials(proposal, room, self._rng, share, keeps_states=True):
-                holds, (inside, outside) = self._holds(states, min(room, _BATCH_STATES)), self._calls[-1]
+                holds, (risk, inside, outside) = self._holds(states, min(room, _BATCH_STATES)), self._calls[-1]
                 share.charge(SECONDS_PER_DRAW * len(weights) * len(session.source.cards))
-                self._calls[-1] = inside.with_more(weights[holds]), outside.with_more(weights[~holds])
+                self._calls[-1] = risk, inside.with_more(weights[holds]), outside.with_more(weights[~holds])
 
     def _limits(self, confidence: float) -> tuple[float, float]:
         low, high = 0.0, 1.0
-        for number, (inside, outside) in enumerate(self._calls):
-            risk = (1 - confidence) * risk_of_call(number) / 2
+        for share, inside, outside in self._calls:
+            risk = (1 - confidence) * share / 2
             low = max(low, share_lower_limit(inside, outside, risk) - self._slack)
             high = min(high, 1 - share_lower_limit(outside, inside, risk) + self._slack)
         return low, high

@@ -108,10 +108,12 @@ class IntervalSearch:
             return
         local = self.whole.local
         try:
-            local.feasible(np.ones(len(local.problem.state_owner)), budget.counted(_CHECKING_WORK))
+            found = local.feasible(np.ones(len(local.problem.state_owner)), budget.counted(_CHECKING_WORK))
         except InfeasibleError:
-            self.whole.refute()
+            self.whole.record.note(upper=-math.inf)
             raise ImpossibleError from None
+        if found is not None:
+            self.whole.record.note(lower=local.problem.score(found))
         self._is_checked = not budget.past_deadline
 
     def _is_nears_turn(self) -> bool:
@@ -202,6 +204,7 @@ class IntervalSearch:
     def _combine(self) -> None:
         inside, *others = self._pieces
         whole = self.whole
+        whole.record.note(lower=inside.lower_bound)
         lows, highs = (
             [_ratio(inside.lower_bound, whole.upper_bound)],
             [_ratio(inside.upper_bound, whole.lower_bound, 1.0)],
@@ -209,9 +212,10 @@ class IntervalSearch:
         if whole not in others:
             outside_low = float(np.logaddexp.reduce([piece.lower_bound for piece in others]))
             outside_high = float(np.logaddexp.reduce([piece.upper_bound for piece in others]))
-            if inside.upper_bound == outside_high == -math.inf:
-                whole.refute()
-                raise ImpossibleError
+            whole.record.note(
+                float(np.logaddexp(inside.lower_bound, outside_low)),
+                float(np.logaddexp(inside.upper_bound, outside_high)),
+            )
             lows.append(_ratio(inside.lower_bound, np.logaddexp(inside.lower_bound, outside_high), 1.0))
             highs.append(_ratio(inside.upper_bound, np.logaddexp(inside.upper_bound, outside_low)))
         whole.require_possible()

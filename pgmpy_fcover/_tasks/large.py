@@ -10,12 +10,13 @@ from .._backend.core.arrays import IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.problem import ImpossibleError
 from .._backend.maxima.annealing import annealed
-from .._backend.maxima.goal import Goal
+from .._backend.maxima.goal import Goal, News
 from .._backend.rounds.suitability import is_forest
 from .._backend.sampling.moves import shake
 from .._backend.sampling.particles import independent_draws
 from .._backend.search.feasibility import InfeasibleError
 from .._solvers.large import LargeSolver
+from .record import Incumbent
 from .session import Session
 
 # Without a time limit: the priced seconds of a maximum and of samples' moves, beside those for each factor.
@@ -38,34 +39,37 @@ def large_maximum(
     session: Session, variables: Sequence[int], budget: Budget | None, report: Report = lambda *_: None
 ) -> tuple[list[int], float, float]:
     """Return states of ``variables``, the log mass at them or a lower bound on it, and a bound on the best."""
-    queried, is_free = np.array(variables, dtype=np.intp), _solver(session).problem.cards > 1
-    if is_free[queried].sum() < is_free.sum():
-        found = _marginal_maximum(session, queried[is_free[queried]], budget or _default_budget(session))
+    problem = _solver(session).problem
+    queried, summed = np.array(variables, dtype=np.intp), problem.cards > 1
+    summed[queried] = False
+    if summed.any():
+        best = Incumbent(Goal(problem, summed), session.restriction, session.record)
+        best.catch_up()
+        if not best.optimal:
+            free = queried[problem.cards[queried] > 1]
+            best.note(_marginal_maximum(session, free, budget or _default_budget(session)))
     else:
-        found = _maximum(session, budget, report)
-    assignment, score, upper_bound = found
-    if upper_bound == -math.inf:
-        session.refute()
+        best = _maximum(session, budget, report)
     session.require_possible()
-    session.note_mass(score)
-    return session.restriction.widen_assignment(assignment)[queried].tolist(), score, max(upper_bound, score)
+    states = session.restriction.widen_assignment(best.assignment)[queried].tolist()
+    return states, best.score, max(best.upper_bound, best.score)
 
 
-def _maximum(session: Session, budget: Budget | None, report: Report) -> tuple[IntArray, float, float]:
-    solver, share = _solver(session), budget or _default_budget(session)
-    best = solver.maximum
-    if best.score < best.upper_bound and (budget is not None or not best.has_had_default):
+def _maximum(session: Session, budget: Budget | None, report: Report) -> Incumbent:
+    solver, share, best = _solver(session), budget or _default_budget(session), session.incumbent
+    best.catch_up()
+    if not best.optimal and (budget is not None or not best.has_had_default):
         with session.working():
-            best.offer(solver.problem.likeliest(solver.beliefs(share)))
+            best.note(News(assignment=solver.problem.likeliest(solver.beliefs(share))))
             if not is_forest(solver.problem):
                 _anneal(session, share)
             for relaxation in solver.maxima(share):
-                best.offer(relaxation.assignment, relaxation.upper_bound)
+                best.note(News(relaxation.upper_bound, relaxation.assignment))
                 report(best.score, best.upper_bound)
         if best.score == -math.inf and best.upper_bound > -math.inf and not share.past_deadline:
-            best.offer(_possible_assignment(session, share.counted(_SEARCH_WORK)))
+            best.note(News(assignment=_possible_assignment(session, share.counted(_SEARCH_WORK))))
         best.has_had_default |= budget is None
-    return best.assignment, best.score, min(best.upper_bound, solver.upper_bound)
+    return best
 
 
 def _anneal(session: Session, budget: Budget) -> None:
@@ -73,12 +77,12 @@ def _anneal(session: Session, budget: Budget) -> None:
     solver, method = _solver(session), session.method
     is_hurried = budget.remaining < _RELAXING_WORK_PER_FACTOR * solver.problem.factor_count
     share = budget.part(_ANNEALING_SHARES[is_hurried] * budget.remaining)
-    goal = Goal(solver.problem, np.zeros(len(solver.problem.cards), dtype=bool))
-    for assignment in annealed(goal, 1, method.max_bytes, np.random.default_rng(method.seed), share).T:
-        solver.maximum.offer(assignment)
+    best = session.incumbent
+    for assignment in annealed(best.goal, 1, method.max_bytes, np.random.default_rng(method.seed), share).T:
+        best.note(News(assignment=assignment))
 
 
-def _marginal_maximum(session: Session, queried: IntArray, budget: Budget) -> tuple[IntArray, float, float]:
+def _marginal_maximum(session: Session, queried: IntArray, budget: Budget) -> News:
     """Take the largest entry of an exact joint, or else each variable's likeliest state."""
     solver = _solver(session)
     problem, held = solver.problem, np.full(len(solver.problem.cards), -1)
@@ -91,10 +95,10 @@ def _marginal_maximum(session: Session, queried: IntArray, budget: Budget) -> tu
         if is_small and (joint := solver.exact_joint(queried.tolist(), budget)) is not None:
             assignment[queried] = np.unravel_index(joint.argmax(), joint.shape) if len(queried) else ()
             score = solver.upper_bound + math.log(joint.max() / joint.sum())
-            return assignment, score, score
+            return News(score, assignment, score)
         held[queried] = assignment[queried]
         score = solver.log_mass(held, budget.part(budget.remaining))
-    return assignment, max(score, problem.score(assignment)), solver.upper_bound
+    return News(assignment=assignment, score=score)
 
 
 def large_samples(
@@ -119,22 +123,22 @@ def large_samples(
 
 
 def _some_assignment(session: Session) -> IntArray:
-    assignment, score, _ = _maximum(session, None, lambda *_: None)
-    if score == -math.inf:
+    best = _maximum(session, None, lambda *_: None)
+    if best.score == -math.inf:
         raise ValueError(
             "No assignment of positive probability was found, so there is nothing to sample. The evidence may be "
             "impossible; map_estimate with a long time_limit searches further."
         )
-    return assignment
+    return best.assignment
 
 
 def _possible_assignment(session: Session, budget: Budget) -> IntArray | None:
-    solver = _solver(session)
+    start = _solver(session).problem.indicator(session.incumbent.assignment).astype(float)
     try:
         with contextlib.suppress(OutOfTimeError):
-            return session.local.feasible(solver.problem.indicator(solver.maximum.assignment).astype(float), budget)
+            return session.local.feasible(start, budget)
     except InfeasibleError:
-        session.refute()
+        session.record.note(upper=-math.inf)
         raise ImpossibleError from None
     return None
 

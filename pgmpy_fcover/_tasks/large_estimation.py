@@ -7,8 +7,9 @@ import numpy as np
 
 from .._backend.core.arrays import IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
+from .._backend.maxima.goal import tie_width
 from .._backend.sampling.chains import CHAINS, Chains, RoundTrip
-from .._backend.sampling.confidence import lower_limit, risk_of_call
+from .._backend.sampling.confidence import lower_limit
 from .._backend.sampling.particles import independent_draws
 from .._solvers.large import LargeSolver
 from .estimation import Estimation, Marginals, Point, Report, Wanted
@@ -28,6 +29,8 @@ class LargeEstimation(Estimation):
         self._solver = solver
         self._chains: Chains | None = None
         self._trips: list[RoundTrip] = []
+        # Each trip's unbiased estimate, and its share of the risk.
+        self._bets: list[tuple[float, float]] = []
 
     @property
     def retained_bytes(self) -> float:
@@ -76,8 +79,8 @@ class LargeEstimation(Estimation):
 
     def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
         low, high = self._bounds(low, high)
-        limits = [lower_limit([t.unbiased], (1 - confidence) * risk_of_call(n)) for n, t in enumerate(self._trips)]
-        likely = max(limits, default=low) - 1e-10 * max(1.0, abs(high))
+        limits = [lower_limit([estimate], (1 - confidence) * share) for estimate, share in self._bets]
+        likely = max(limits, default=low) - tie_width(high)
         return (likely if low < likely <= high else low), high
 
     def marginals(self) -> Marginals:
@@ -114,5 +117,6 @@ class LargeEstimation(Estimation):
             chains.run(share.part(_CHAINS_SHARES[wants_marginals] * share.remaining), report)
             if chains.sweeps:
                 self._trips.append(chains.round_trip(share.part(_ANNEALING_SHARE * share.remaining), report))
+                self._bets.append((self._trips[-1].unbiased, session.record.take_risk(self._series)))
         finally:
             chains.release()

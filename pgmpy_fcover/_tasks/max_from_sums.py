@@ -41,7 +41,8 @@ class Sums:
         own, method = self._own, self._own.method
         if method.seeks_exact:
             return own
-        unlimited = Session(ConditionalMethod(math.inf, method.max_bytes, None, method.seed), own.source, own.allowed)
+        without_limits = ConditionalMethod(math.inf, method.max_bytes, None, method.seed)
+        unlimited = Session(without_limits, own.source, own.allowed, own.record)
         return own.conditional if unlimited.large else unlimited
 
     def enumerate(self, budget: Budget) -> Iterator[News]:

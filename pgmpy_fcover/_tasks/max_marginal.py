@@ -12,13 +12,15 @@ from scipy.special import logsumexp
 
 from .._backend.core.graph import adjacency_of
 from .._backend.core.problem import FactorGroup, ImpossibleError
-from .._backend.maxima.goal import is_tight
+from .._backend.maxima.goal import News, is_tight
 from .._limits import Limit
 from .._solvers.solver import Method
 from .direct import DirectQuestion, Room
 from .most_probable import most_probable
 from .network import Evidence, Network
+from .record import Record
 from .session import Session
+from .session_cache import SessionCache
 
 _SEARCHES = Limit("the joint states of a max_marginal that is too large to eliminate", 256, "searches")
 
@@ -28,19 +30,17 @@ class Peak(NamedTuple):
     is_proven: bool
 
 
-def max_marginal(
-    network: Network, method: Method, evidence: Evidence, wanted: Sequence[int], uses_toulbar2: bool
-) -> Peak:
+def max_marginal(sessions: SessionCache, evidence: Evidence, wanted: Sequence[int], uses_toulbar2: bool) -> Peak:
     """With no ``wanted`` variables, return the best score of all.
 
     Otherwise a Markov network counts only the tables that are connected to them, and a Bayesian network only their
     and the evidence's ancestors, with the max-marginal normalised.
     """
+    network, method = sessions.network, sessions.method
     best = partial(_best, method=method, uses_toulbar2=uses_toulbar2)
-    if not wanted:
-        return best(network, evidence, range(len(network.cards)))
-    if network.parents is None:
-        return best(_connected_part(network, evidence, wanted), evidence, range(len(network.cards)))
+    if not wanted or network.parents is None:
+        part, nodes = _connected_part(network, evidence, wanted) if wanted else network, list(range(len(network.cards)))
+        return best(part, evidence, nodes, sessions.record(evidence, nodes) if part is network else Record())
     logs, is_proven = DirectQuestion(network, evidence, wanted, Room(math.inf, method.max_bytes)).max_marginals(), True
     if logs is None:
         _SEARCHES.check(math.prod(network.cards[list(wanted)].tolist()), "This max_marginal")
@@ -48,7 +48,7 @@ def max_marginal(
         for states in itertools.product(*map(range, network.cards[list(wanted)])):
             try:
                 held = Evidence(tuple(sorted([*evidence.observed, *zip(wanted, states, strict=True)])))
-                peaks.append(best(network, held, nodes))
+                peaks.append(best(network, held, nodes, Record()))
             except ImpossibleError:
                 peaks.append(Peak(-math.inf, True))
         logs, is_proven = np.array([peak.log_value for peak in peaks]), all(peak.is_proven for peak in peaks)
@@ -57,11 +57,16 @@ def max_marginal(
     return Peak(float(logs.max() - logsumexp(logs)), is_proven)
 
 
-def _best(network: Network, evidence: Evidence, nodes: Sequence[int], *, method: Method, uses_toulbar2: bool) -> Peak:
+def _best(
+    network: Network, evidence: Evidence, nodes: Sequence[int], record: Record, *, method: Method, uses_toulbar2: bool
+) -> Peak:
     logs = DirectQuestion(network, evidence, (), Room(math.inf, method.max_bytes), set(nodes)).max_marginals()
     if logs is not None:
+        cards = network.cards.copy()
+        cards[[variable for variable, _ in evidence.observed]] = 1
+        record.note_maximum(cards, News(float(logs), None, float(logs)))
         return Peak(float(logs), True)
-    session = Session(method, *network.given(evidence, network.outside(set(nodes))))
+    session = Session(method, *network.given(evidence, network.outside(set(nodes))), record)
     _, score, upper_bound = most_probable(session, nodes, None, uses_toulbar2=uses_toulbar2)
     return Peak(score, is_tight(score, upper_bound))
 
@@ -73,5 +78,7 @@ def _connected_part(network: Network, evidence: Evidence, wanted: Sequence[int])
     labels = connected_components(graph.multiply(is_free[:, None]).multiply(is_free) > 0, directed=False)[1]
     reached = np.isin(labels, labels[list(wanted)])
     kept = [(group, reached[group.scopes].any(axis=1)) for group in network.groups]
+    if all(rows.all() for _, rows in kept):
+        return network
     groups = [FactorGroup(scopes[rows], tables[rows]) for (scopes, tables), rows in kept if rows.any()]
     return Network(network.cards, groups, None, network.keeps_scopes)

@@ -59,20 +59,18 @@ def most_probable(
     summed[list(variables)] = False
     search = session.maximization(summed)
     schedule = _Schedule(session, search, uses_toulbar2)
-    session.share_maxima()
+    search.catch_up()
     if not search.optimal and (budget is not None or not search.has_had_default):
         try:
             with session.working(), contextlib.closing(schedule.steps(budget or session.default_budget())) as steps:
                 for news in steps:
                     search.note(news)
-                    session.share_maxima()
                     report(search.score, search.upper_bound)
                     if search.optimal:
                         break
         except InfeasibleError:
-            session.refute()
+            session.record.note(upper=-math.inf)
         search.has_had_default |= budget is None or search.spent >= session.default_budget().remaining
-    session.share_maxima()
     session.require_possible()
     states = session.restriction.widen_assignment(search.assignment)[list(variables)].tolist()
     return Maximum(states, search.score, max(search.upper_bound, search.score))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from .._backend.core.arrays import BoolArray, FloatArray, IntArray, Scope
+from .._backend.core.arrays import BoolArray, FloatArray, IntArray, Scope, row_maxima
 from .._backend.core.problem import FactorGroup, Problem, assemble, group_factors
 from .._backend.core.restriction import holding
 from .._backend.exact.tensors import Tensor, from_logs
@@ -46,9 +46,17 @@ class Network:
     @cached_property
     def is_normalised(self) -> bool:
         """Whether it is Bayesian, with CPDs so precise that barren nodes do not move any marginal."""
-        if self.parents is None:
-            return False
-        return all(np.abs(np.exp(tables).sum(axis=1) - 1).max() < 2e-7 for _, tables in self.groups)
+        return self.parents is not None and all(errors.max() < 2e-7 for errors in self._normalisation_errors)
+
+    @cached_property
+    def drift(self) -> float:
+        """The most by which barren nodes can move ln Z, or 0 if that is far below rounding."""
+        total = sum(float(errors.sum()) for errors in self._normalisation_errors)
+        return total if total > 1e-11 else 0.0
+
+    @cached_property
+    def _normalisation_errors(self) -> list[FloatArray]:
+        return [row_maxima(np.abs(np.log(np.exp(tables).sum(axis=1)))) for _, tables in self.groups]
 
     @cached_property
     def factor_count(self) -> int:

@@ -94,7 +94,7 @@ def _one_assignment(session: Session) -> IntArray:
     try:
         assignment = session.core_search.feasible(beliefs, Budget(work=_SEARCH_WORK))
     except InfeasibleError:
-        session.refute()
+        session.record.note(upper=-np.inf)
         raise ImpossibleError from None
     if assignment is None:
         raise ValueError(

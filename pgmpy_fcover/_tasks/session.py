@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import cast
 
+import numpy as np
+
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.problem import ImpossibleError, Problem
 from .._backend.core.restriction import Restriction, restrict_to_support
-from .._backend.maxima.goal import News
+from .._backend.maxima.goal import Goal
 from .._backend.rounds.suitability import FEWEST_VARIABLES
 from .._backend.search.local import LocalSearch
 from .._backend.search.lower_bound import LowerBound
@@ -22,6 +24,7 @@ from .._solvers.max_relaxation import decoded_assignment
 from .._solvers.simplifying import ConditionalMethod, SimplifyingSolver
 from .._solvers.solver import Method, Outlook, Solver
 from .assignment_search import Maximization
+from .record import Incumbent, Record
 
 # Estimated seconds that a lower bound or a MAP query takes when it is given no time limit.
 _DEFAULT_WORK, _DEFAULT_WORK_PER_FACTOR = 3.0, 1.5e-4
@@ -33,18 +36,17 @@ _DECODING_SHARE = 0.3
 
 
 class Session:
-    """Bounds on the sum of ``source`` over its ``allowed`` states."""
+    """Bounds on the sum of ``source`` over its ``allowed`` states. Sessions of one sum share a ``record``."""
 
-    def __init__(self, method: Method, source: Problem, allowed: BoolArray) -> None:
-        self.method, self.source, self.allowed = method, source, allowed
+    def __init__(self, method: Method, source: Problem, allowed: BoolArray, record: Record | None = None) -> None:
+        self.method, self.source, self.allowed, self.record = method, source, allowed, record or Record()
         self._restriction = restrict_to_support(source, allowed)
         self._solver = None if self._restriction is None else method.solver_for(self._restriction.problem)
         self._core_search: LocalSearch | None = None
         self._lower: tuple[LowerBound, Core] | None = None
         self._maximizations: dict[bytes, Maximization] = {}
-        self._known_below = -math.inf
         self._guided_by = math.nan
-        self._refuted = self._restriction is None
+        self._note_bounds()
 
     @property
     def has_solver(self) -> bool:
@@ -70,7 +72,7 @@ class Session:
         if isinstance(method, ConditionalMethod):
             return self
         own = ConditionalMethod(method.max_region_states, method.max_bytes, None, method.seed)
-        return Session(own, self.source, self.allowed)
+        return Session(own, self.source, self.allowed, self.record)
 
     @property
     def simplifying(self) -> SimplifyingSolver:
@@ -98,45 +100,43 @@ class Session:
             )
         return self._core_search
 
+    @cached_property
+    def incumbent(self) -> Incumbent:
+        """What takes the place of `maximization` on a very large problem, where no variable is summed."""
+        problem = self.solver.problem
+        return Incumbent(Goal(problem, np.zeros(len(problem.cards), dtype=bool)), self.restriction, self.record)
+
     def maximization(self, summed: BoolArray) -> Maximization:
         """Return the search for the maximum of the sum over ``summed``. Only the latest few with sums are kept."""
         searches = self._maximizations
-        search = searches.pop(key := summed.tobytes(), None) or Maximization(self.local, summed)
-        searches[key] = search
+        search = searches.pop(key := summed.tobytes(), None)
+        searches[key] = search = search or Maximization(self.local, summed, self.restriction, self.record)
         for old in [key for key, other in searches.items() if other.goal.summed.any()][:-_MOST_MARGINAL_SEARCHES]:
             del searches[old]
         return search
 
-    def share_maxima(self) -> None:
-        """Let the maxima and ln Z bound each other: a sum over more variables has the larger maximum."""
-        searches = list(self._maximizations.values())
-        ceiling = min(session.upper_bound for session in (self, *self._helpers))
-        for search in searches:
-            search.note(News(ceiling))
-            for other in searches:
-                if other is not search and (other.goal.summed >= search.goal.summed).all():
-                    search.note(News(other.upper_bound, other.assignment))
-                    other.note(News(assignment=search.assignment, score=search.score))
-            self.note_mass(search.score)
-            if search.upper_bound == -math.inf:
-                self.refute()
-
     @property
     def upper_bound(self) -> float:
-        return -math.inf if self._is_refuted else self.solver.upper_bound
+        self._note_bounds()
+        return self.record.upper_bound
 
     @property
     def lower_bound(self) -> float:
-        if self.exact:
-            return self.upper_bound
-        found = [self._known_below, self.solver.lower_bound, *(helper.lower_bound for helper in self._helpers)]
-        if self._lower is not None:
-            found.append(self._lower[0].value - self._lower[1].slack)
-        return min(max(found), self.upper_bound)
+        self._note_bounds()
+        return self.record.lower_bound
+
+    @property
+    def own_bound(self) -> float:
+        """The upper bound of this session's solver alone, unless Z is known to be 0."""
+        return -math.inf if self.record.upper_bound == -math.inf else self.solver.upper_bound
 
     @property
     def exact(self) -> bool:
-        return self._is_refuted or self.solver.exact
+        return self.record.upper_bound == -math.inf or self.solver.exact
+
+    def _note_bounds(self) -> None:
+        upper = -math.inf if self._solver is None else self._solver.upper_bound
+        self.record.note(upper if self._solver is None or self._solver.exact else self._solver.lower_bound, upper)
 
     @property
     def lower_is_exact(self) -> bool:
@@ -156,10 +156,6 @@ class Session:
         return [helper for helper in [vars(self).get("conditional", self)] if helper is not self]
 
     @property
-    def _is_refuted(self) -> bool:
-        return self._refuted or any(helper.upper_bound == -math.inf for helper in self._helpers)
-
-    @property
     def largest_region(self) -> int:
         return 1 if self._solver is None else self._solver.largest_region
 
@@ -173,10 +169,6 @@ class Session:
         """Return a new session with fewer states."""
         return Session(self.method, self.source, self.allowed & allowed)
 
-    def refute(self) -> None:
-        """Record a proof that Z is 0."""
-        self._refuted = True
-
     def require_possible(self) -> None:
         if self.upper_bound == -math.inf:
             raise ImpossibleError
@@ -189,6 +181,7 @@ class Session:
         except OutOfTimeError:
             pass
         finally:
+            self._note_bounds()
             if self._solver is not None:
                 self._solver.rest()
 
@@ -208,26 +201,21 @@ class Session:
             beliefs = self.solver.beliefs(budget)
         return self.restriction.widen_beliefs(beliefs)
 
-    def note_mass(self, log_mass: float) -> None:
-        """Record that some assignments have that much mass between them."""
-        self._known_below = max(self._known_below, log_mass)
-
     def improve_lower_bound(self, budget: Budget | None = None, *, settle: bool = True) -> None:
         """Spend ``budget``, or else the default work unless it was spent on the present beliefs already."""
         if not self.lower_is_exact:
-            problem = self.solver.problem
-            found = [search.assignment for search in self._maximizations.values()]
+            problem, found = self.solver.problem, self.record.assignments(self.restriction)
             known = max((each for each in found if problem.score(each) > -math.inf), key=problem.score, default=None)
             self.conditional._improve_lower_bound(budget, settle, known)
 
     def _improve_lower_bound(self, budget: Budget | None, settle: bool, known: IntArray | None) -> None:
-        if self.exact or (budget is None and self._guided_by == self.upper_bound):
+        if self.exact or (budget is None and self._guided_by == self.own_bound):
             return
         if self.large is not None:
             self.start((budget or Budget()).within(_LARGE_OPENING_SHARE))
             with self.working():
                 self.large.raise_lower_bound(budget)
-            self._guided_by = self.upper_bound if budget is None else self._guided_by
+            self._guided_by = self.own_bound if budget is None else self._guided_by
             return
         solver, clock = self.simplifying, budget or Budget()
         with self.working():
@@ -239,7 +227,6 @@ class Session:
         with self.working():
             guide = solver.inner.beliefs(clock.halved())
         if self._lower is None or self._lower[1] is not solver.core:
-            self._known_below = self.lower_bound
             self._lower = LowerBound(self.core_search), solver.core
         lower = self._lower[0]
         if known is not None and (narrowed := solver.core.narrow_assignment(known)) is not None:
@@ -249,11 +236,13 @@ class Session:
             decoding = share.part(_DECODING_SHARE * share.remaining)
             if lower.lacks_a_start(share) and (decoded := solver.inner.likely_assignment(decoding)) is not None:
                 lower.offer(decoded)
-        lower.improve(guide, self._likely_assignment, share, try_exact=not self.method.seeks_exact, orders=orders)
-        if lower.exact and lower.value == -math.inf:
-            self.refute()
+        try:
+            lower.improve(guide, self._likely_assignment, share, try_exact=not self.method.seeks_exact, orders=orders)
+        finally:
+            is_refuted = lower.exact and lower.value == -math.inf
+            self.record.note(lower.value - solver.core.slack, -math.inf if is_refuted else math.inf)
         if budget is None:
-            self._guided_by = self.upper_bound
+            self._guided_by = self.own_bound
 
     def _likely_assignment(self, budget: Budget) -> IntArray:
         # A search of its own, so that a later MAP query does not depend on this one.

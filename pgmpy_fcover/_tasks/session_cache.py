@@ -6,18 +6,24 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._backend.core.arrays import FloatArray
+from .._backend.maxima.goal import News
 from .._solvers.solver import Method
 from .direct import DirectQuestion, Room
 from .event_sampling import EventSampling
 from .intervals import IntervalSearch
 from .network import Evidence, Network
 from .posterior import Posterior
+from .record import Record
 from .session import Session
 
 _MOST_EVIDENCE_SETS = 16
 _MOST_PER_EVIDENCE_SET = 8
 _RETAINED_SHARE = 1 / 8
+# Records are small, so they outlast the work: this many, or fewer if they would list more variables than that in all.
+_MOST_RECORDS, _MOST_RECORDED_VARIABLES = 1024, 2**18
 # After this many single marginals in a row under one evidence set, a pass that gives them all is likely to pay.
 _MOST_DIRECT = 3
 _POSTERIOR = "posterior"
@@ -32,12 +38,40 @@ class SessionCache:
     def __init__(self, network: Network, method: Method) -> None:
         self.network, self.method = replace(network, keeps_scopes=method.has_fixed_regions), method
         self._by_evidence: OrderedDict[Evidence, OrderedDict[Hashable, Any]] = OrderedDict()
+        self._records: OrderedDict[Evidence, Record] = OrderedDict()
         self._direct_streak = Evidence(), 0
+
+    def records(self, evidence_sets: Sequence[Evidence]) -> list[Record]:
+        """Return what has been proved under each set. None of them is forgotten to make room for another."""
+        known, found = self._records, []
+        for evidence in evidence_sets:
+            found.append(known.get(evidence) or known.setdefault(evidence, Record()))
+            known.move_to_end(evidence)
+        room = min(_MOST_RECORDS, _MOST_RECORDED_VARIABLES // (len(self.network.cards) + 1))
+        while len(known) > room + _MOST_EVIDENCE_SETS + 1:
+            # A record lasts as long as the sessions that write to it.
+            if (oldest := next(iter(known))) in self._by_evidence:
+                known.move_to_end(oldest)
+            else:
+                del known[oldest]
+        return found
+
+    def record(self, evidence: Evidence, wanted: Sequence[int] = ()) -> Record:
+        """Return the record of the model that holds the evidence and the ``wanted`` variables."""
+        (record,), network = self.records([evidence]), self.network
+        if network.parents is None or not wanted or not network.drift:
+            return record
+        is_upstream = set(wanted).issubset(network.ancestors(evidence.variables))
+        return record if is_upstream else Record(record, network.drift)
 
     def session(self, evidence: Evidence, wanted: Sequence[int] = ()) -> Session:
         """Return the session that holds the evidence and the ``wanted`` variables."""
         barren = self.network.barren([*evidence.variables, *wanted])
-        return self._recall(evidence, barren, lambda: Session(self.method, *self.network.given(evidence, barren)))
+
+        def make() -> Session:
+            return Session(self.method, *self.network.given(evidence, barren), self.record(evidence, wanted))
+
+        return self._recall(evidence, barren, make)
 
     def whole(self, evidence: Evidence) -> Session:
         """Return the session that leaves out no variable."""
@@ -52,6 +86,17 @@ class SessionCache:
         if not self.method.seeks_exact:
             return None
         return DirectQuestion(self.network, evidence, wanted, Room(math.inf, self.method.max_bytes))
+
+    def direct_maximum(self, evidence: Evidence, wanted: Sequence[int]) -> tuple[list[int], float] | None:
+        """Return the most probable states and their log score, if direct elimination gives them."""
+        question = self.direct_question(evidence, wanted)
+        if question is None or (found := question.maximum()) is None:
+            return None
+        (states, score), cards = found, self.network.cards
+        maximised, assignment = np.ones_like(cards), np.zeros_like(cards)
+        maximised[wanted], assignment[wanted] = cards[wanted], states
+        self.record(evidence, wanted).note_maximum(maximised, News(score, assignment, score))
+        return found
 
     def direct_marginals(self, evidence: Evidence, wanted: Sequence[int]) -> list[FloatArray] | None:
         """Return a few marginals by direct elimination, unless one pass for all would serve this evidence better."""

@@ -13,15 +13,13 @@ from pgmpy_fcover._backend.buckets.sizing import plan_buckets
 from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.maxima import evolution, toulbar2
 from pgmpy_fcover._backend.maxima.goal import News
-from pgmpy_fcover._backend.search.local import LocalSearch
 from pgmpy_fcover._inference import progress
 from pgmpy_fcover._solvers import max_ladder
 from pgmpy_fcover._tasks import max_from_sums, most_probable, session
-from pgmpy_fcover._tasks.assignment_search import Maximization
 from pgmpy_fcover._tasks.session_cache import SessionCache
 from tests.answers import Enumeration, slack
 from tests.backend.maxima.cases import near_ties
-from tests.models import factor, hard_case, markov, problem_of
+from tests.models import factor, hard_case, markov
 
 NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs the extra toulbar2")
 
@@ -116,8 +114,7 @@ def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, mon
 
 
 def test_a_hurried_simplification_is_redone_when_there_is_time():
-    problem = problem_of(spin_glass(6))
-    search = Maximization(LocalSearch(problem, 2**24, 0), problem.cards < 0)
+    search = ConditionalCoveringInference(spin_glass(6))._session(None, None).maximization(np.zeros(36, dtype=bool))
     for work, is_hurried in ((1e-4, True), (10.0, False)):
         list(search.prepare(Budget(work=work)))
         assert search.gains_by_preparing(Budget(work=100)) == is_hurried

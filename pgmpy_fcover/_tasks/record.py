@@ -1,0 +1,122 @@
+"""What has been proved about ln Z and the maxima under one set of evidence."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from .._backend.core.arrays import IntArray
+from .._backend.core.restriction import Restriction
+from .._backend.maxima.goal import Goal, News, is_tight
+from .._backend.sampling.confidence import risk_of_call
+
+_MOST_MAXIMA = 8
+
+
+class Record:
+    """Every task notes its bounds here, and reads those of the others.
+
+    A maximum is named by ``cards``: the possible states of each variable that is maximised over, and 1 for the others.
+    A model with more barren nodes has a record that passes all on to ``base``. Rounded CPDs may put their sums
+    ``drift`` nats apart.
+    """
+
+    def __init__(self, base: Record | None = None, drift: float = 0.0) -> None:
+        self._base, self._drift = base, drift
+        self._lower, self._upper = -math.inf, math.inf
+        self._maxima: dict[bytes, tuple[IntArray, News]] = {} if base is None else base._maxima
+        self._calls: Counter[Hashable] = Counter() if base is None else base._calls
+
+    @property
+    def upper_bound(self) -> float:
+        return self._upper if self._base is None else min(self._upper, self._base._upper + self._drift)
+
+    @property
+    def lower_bound(self) -> float:
+        lower = self._lower if self._base is None else max(self._lower, self._base._lower - self._drift)
+        return min(lower, self.upper_bound)
+
+    def note(self, lower: float = -math.inf, upper: float = math.inf) -> None:
+        """Add bounds on ln Z. An upper bound of ``-inf`` says that the evidence is impossible."""
+        self._lower, self._upper = max(self._lower, lower), min(self._upper, upper)
+        if self._base is not None:
+            self._base.note(lower - self._drift, upper + self._drift)
+
+    def note_maximum(self, cards: IntArray, found: News) -> None:
+        """Add a bound on a maximum, and a score. Z is at least that score, and at most the bound for each state."""
+        upper = max(found.upper_bound, found.score)
+        self.note(found.score, upper + float(np.log(cards).sum()))
+        found = News(upper + self._drift, found.assignment, found.score - self._drift)
+        _, old = self._maxima.pop(key := cards.tobytes(), (cards, News()))
+        best = found if found.score >= old.score and found.assignment is not None else old
+        self._maxima[key] = cards, best._replace(upper_bound=min(found.upper_bound, old.upper_bound))
+        if len(self._maxima) > _MOST_MAXIMA:
+            del self._maxima[next(iter(self._maxima))]
+
+    def about_maximum(self, cards: IntArray) -> Iterator[News]:
+        """Yield what each maximum says of this one: a sum is at least one term, and at most all at their largest."""
+        for other, found in list(self._maxima.values()):
+            upper = found.upper_bound + float(np.log(other[cards == 1]).sum())
+            score = found.score if (other[cards > 1] > 1).all() else -math.inf
+            yield News(upper + self._drift, found.assignment, score - self._drift)
+
+    def assignments(self, restriction: Restriction) -> list[IntArray]:
+        """Return the assignments of all maxima, in the states that ``restriction`` keeps."""
+        found = (found.assignment for _, found in self._maxima.values())
+        return [_narrowed(restriction, each) for each in found if each is not None]
+
+    def take_risk(self, series: Hashable) -> float:
+        """Return the share of the risk for the next samples in a ``series``. The shares of one add up to 1."""
+        self._calls[series] += 1
+        return risk_of_call(self._calls[series] - 1)
+
+
+class Incumbent:
+    """The best full assignment for a goal, a lower bound on its log score, and an upper bound on the best log score."""
+
+    def __init__(self, goal: Goal, restriction: Restriction, record: Record) -> None:
+        self.goal, self._restriction, self._record = goal, restriction, record
+        self._cards = np.where(goal.summed, 1, goal.problem.cards)
+        self.assignment: IntArray = np.zeros_like(self._cards)
+        self.score, self._upper_bound = goal.problem.score(self.assignment), goal.crude_bound
+        # Whether a call without a time limit has had its turn.
+        self.has_had_default = False
+
+    @property
+    def upper_bound(self) -> float:
+        return min(self._upper_bound, self._record.upper_bound)
+
+    @property
+    def optimal(self) -> bool:
+        return is_tight(self.score, self.upper_bound)
+
+    def catch_up(self) -> None:
+        """Take what other questions have found since the last call."""
+        for bound, assignment, score in self._record.about_maximum(self._cards):
+            self._take(News(bound, None if assignment is None else _narrowed(self._restriction, assignment), score))
+        self._write()
+
+    def note(self, news: News) -> None:
+        if self._take(news):
+            self._write()
+
+    def _take(self, news: News) -> bool:
+        before = self.score, self._upper_bound
+        self._upper_bound = min(self._upper_bound, news.upper_bound)
+        if news.assignment is not None:
+            own = self.goal.problem.score(news.assignment)
+            if (score := max(own, news.score) if self.goal.summed.any() else own) > self.score:
+                self.assignment, self.score = news.assignment, score
+        return (self.score, self._upper_bound) != before
+
+    def _write(self) -> None:
+        assignment = self._restriction.widen_assignment(self.assignment)
+        self._record.note_maximum(self._cards, News(self.upper_bound, assignment, self.score))
+
+
+def _narrowed(restriction: Restriction, assignment: IntArray) -> IntArray:
+    """Return an assignment in the states that are kept. A variable whose state is not kept gets one that is."""
+    return np.minimum(restriction.narrow_assignment(assignment), restriction.problem.cards - 1)
