@@ -106,7 +106,7 @@ def _checked_tables(cards: IntArray, scopes: IntArray, tables: FloatArray, numbe
         advice = "; subtract a constant from the table" if np.isfinite(worst) else ""
         raise ValueError(
             f"Factor {row} of group {number} has the log entry {'NaN' if np.isnan(worst) else worst}; "
-            f"logs are numbers up to {LARGEST_LOG:,.0f}, or -inf{advice}."
+            f"logs are numbers up to {LARGEST_LOG:g}, or -inf{advice}."
         )
     if (is_penalty := _penalties(tables)).any():
         is_all_low = tables.reshape(len(tables), -1).max(axis=1) < -LARGEST_LOG / 2
@@ -122,12 +122,19 @@ def _penalties(tables: FloatArray) -> BoolArray:
     return (tables < -LARGEST_LOG) & (tables > -np.inf)
 
 
-def zero_the_penalties(groups: Iterable[FactorGroup]) -> int:
-    """Overwrite logs such as -1e30, which would swamp all digits of a sum, with -inf. Return how many there were."""
-    count = 0
-    for _, tables in groups:
-        tables[is_penalty := _penalties(tables)] = -np.inf
-        count += int(is_penalty.sum())
+def zero_the_penalties(arrays: Sequence[FloatArray]) -> int:
+    """Overwrite logs such as -1e30, which stand for a zero, with -inf. Return how many there were."""
+    masks = [_penalties(logs) for logs in arrays]
+    if count := sum(int(mask.sum()) for mask in masks):
+        pairs = list(zip(arrays, masks, strict=True))
+        highest = max(logs.max(where=mask, initial=-np.inf) for logs, mask in pairs)
+        if -highest < 2 * sum(np.abs(logs).sum(where=logs >= -LARGEST_LOG) for logs in arrays):
+            raise ValueError(
+                f"The log {highest:g} is too far below 0 to be summed precisely, and too near the other logs to stand "
+                "for a zero; write -inf for a zero, or scale the penalties down."
+            )
+        for logs, mask in pairs:
+            logs[mask] = -np.inf
     return count
 
 

@@ -40,7 +40,7 @@ class ArrayModel:
     Warns
     -----
     UserWarning
-        If logs below -1e6 are taken as ``-inf``. Sums of larger logs would lose the digits that bounds rest on.
+        If logs below -1e15, such as -1e30, are taken as ``-inf``.
 
     Examples
     --------
@@ -71,9 +71,9 @@ class ArrayModel:
         states = array_checks.checked_state_names({} if state_names is None else state_names, names, cards)
         if bayesian:
             array_checks.check_bayesian(cards, checked)
-        if count := array_checks.zero_the_penalties(checked):
+        if count := array_checks.zero_the_penalties([tables for _, tables in checked]):
             warnings.warn(
-                f"{count:,} logarithm(s) below {-LARGEST_LOG:,.0f} are taken as -inf, "
+                f"{count:,} logarithm(s) below {-LARGEST_LOG:g} are taken as -inf, "
                 "so assignments that meet them count as impossible.",
                 stacklevel=2,
             )

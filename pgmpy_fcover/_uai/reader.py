@@ -11,6 +11,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
+from .._adapter.array_checks import zero_the_penalties
 from .._backend.core.kernels import exponentiated, fits_floats, log_of
 from .._limits import LARGEST_LOG
 from . import bayes
@@ -56,7 +57,7 @@ def read_uai(path: FilePath, *, log_tables: bool | None = None, as_arrays: bool 
     -----
     UserWarning
         If tokens follow the last table, or a ``BAYES`` file is no Bayesian network beyond rounding, or
-        logarithms below -1e6 are read as ``-inf``, or pgmpy's torch backend rounds the entries.
+        logarithms below -1e15 are read as ``-inf``, or pgmpy's torch backend rounds the entries.
 
     Examples
     --------
@@ -115,11 +116,15 @@ def _with_penalties_as_zeros(parsed: ParsedModel, path: str) -> ParsedModel:
     for factor in np.flatnonzero(is_all_low & np.logical_or.reduceat(is_penalty, starts)):
         problem = f"the logarithms of factor {factor} are too far below 0 to be summed precisely; add a constant."
         raise UAIFormatError(path, None, problem)
+    try:
+        count = zero_the_penalties([entries := parsed.entries.copy()])
+    except ValueError as error:
+        raise UAIFormatError(path, None, str(error)) from None
     warning = (
-        f"{path}: {is_penalty.sum():,} logarithm(s) below {-LARGEST_LOG:,.0f} are read as -inf, "
+        f"{path}: {count:,} logarithm(s) below {-LARGEST_LOG:g} are read as -inf, "
         "so assignments that meet them count as impossible."
     )
-    return replace(parsed, entries=np.where(is_penalty, -np.inf, parsed.entries), warnings=[*parsed.warnings, warning])
+    return replace(parsed, entries=entries, warnings=[*parsed.warnings, warning])
 
 
 def _keep_logs(factors: list[Any], parsed: ParsedModel) -> None:

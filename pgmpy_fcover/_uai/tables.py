@@ -98,7 +98,7 @@ def _without_negative_zeros(entries: Entries) -> Entries:
 
 def _entry_advice(tokens: Tokens, position: int) -> str:
     if tokens.holds_logs:
-        return f"logarithms are decimal numbers up to {LARGEST_LOG:,.0f}, or -inf"
+        return f"logarithms are decimal numbers up to {LARGEST_LOG:g}, or -inf"
     word = tokens.word(position) if position < len(tokens) else b""
     if word.startswith(b"-") and (is_number(word) or word.lower().startswith(b"-inf")):
         return "entries cannot be negative; for logarithms, name the file .LG or pass log_tables=True (--log-tables)"

@@ -36,7 +36,7 @@ def test_the_option_overrules_the_suffix(save):
         read_uai(save(logs))
 
 
-@pytest.mark.parametrize("word", ["inf", "nan", "1e999", "-1e999", "1e7", "x"])
+@pytest.mark.parametrize("word", ["inf", "nan", "1e999", "-1e999", "1e16", "x"])
 def test_bad_logarithms_are_named(save, word):
     with pytest.raises(UAIFormatError, match=r"entry 2 of 4.*or -inf"):
         read_uai(save(pair([0, word, 0, 0]), "m.LG"))
@@ -56,9 +56,9 @@ def test_logarithms_beyond_the_range_of_exp(save, inference, tmp_path, logs):
 
 def test_huge_penalties_are_zeros_with_a_warning(save):
     with pytest.warns(UserWarning, match="2 logarithm.* read as -inf"):
-        assert joint_of_model(read_uai(save(pair([0, -1e30, -1e9, 0]), "m.LG"))).tolist() == [[1, 0], [0, 1]]
+        assert joint_of_model(read_uai(save(pair([0, -1e30, -1e18, 0]), "m.LG"))).tolist() == [[1, 0], [0, 1]]
     with pytest.raises(UAIFormatError, match="factor 0 are too far below 0"):
-        read_uai(save(pair([-1e9] * 4), "m.LG"))
+        read_uai(save(pair([-1e18] * 4), "m.LG"))
 
 
 def test_an_edit_to_such_a_factor_counts(save, inference):
