@@ -55,7 +55,7 @@ class Bounds(Foundation):
         self._require_bounds("log_partition_upper_bound")
         session = self._session(evidence, virtual_evidence)
         session.start(Budget())
-        return session.upper_bound
+        return self._reported(session.upper_bound, 1)
 
     @exclusive
     def log_partition_lower_bound(
@@ -91,7 +91,7 @@ class Bounds(Foundation):
         budget = options.deadline(time_limit)
         session = self._session(evidence, virtual_evidence)
         session.improve_lower_bound(budget)
-        return session.lower_bound
+        return self._reported(session.lower_bound, -1)
 
     @exclusive
     def tighten(
@@ -159,7 +159,8 @@ class Bounds(Foundation):
 
             def bound() -> float:
                 # The paper's class reports the value of the cover that it returns.
-                return session.upper_bound if isinstance(method, ConditionalMethod) else session.own_bound
+                is_best = isinstance(method, ConditionalMethod)
+                return self._reported(session.upper_bound if is_best else session.own_bound, 1)
 
             reason = tighten(session, budget, most, tol, lambda step: recorder.record(step, bound()))
             if bound() < recorder.history[-1].upper_bound:
@@ -240,9 +241,10 @@ class Bounds(Foundation):
             search.improve(Budget(work=_DEFAULT_INTERVAL_WORK - search.spent))
         else:
             search.improve(clock if confidence == 1 else clock.within(_GUARANTEED_SHARE))
-        if confidence == 1 or search.low == search.high:
-            return search.low, search.high
-        return self._sessions.event_sampling(given, states, seed).narrow(search, confidence, clock)
+        low, high = search.low, search.high
+        if confidence < 1 and low < high:
+            low, high = self._sessions.event_sampling(given, states, seed).narrow(search, confidence, clock)
+        return search.outward(low, high, self._sessions.network.log_probability_error(search.whole.lower_bound))
 
     @exclusive
     def score_evidence(
@@ -301,7 +303,7 @@ class Bounds(Foundation):
             record.note(upper if is_exact else lower, upper)
         known = np.array([(record.lower_bound, record.upper_bound) for record in records]).reshape(-1, 2)
         table["exact"] = known[:, 0] == known[:, 1]
-        table["upper_bound"] = known[:, 1]
+        table["upper_bound"] = np.array([self._reported(upper, 1) for upper in known[:, 1]])
         if lower_bounds:
-            table["lower_bound"] = known[:, 0]
+            table["lower_bound"] = np.array([self._reported(lower, -1) for lower in known[:, 0]])
         return table

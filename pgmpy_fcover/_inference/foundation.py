@@ -97,6 +97,9 @@ class Foundation(Inference, ABC):
             level, frame = level + 1, frame.f_back
         warnings.warn(message, stacklevel=level)
 
+    def _reported(self, value: float, side: int = 0) -> float:
+        return self._sessions.network.reported(value, side)
+
     def _unobserved(self, given: Evidence) -> list[int]:
         return np.delete(np.arange(len(self.variables)), [variable for variable, _ in given.observed]).tolist()
 

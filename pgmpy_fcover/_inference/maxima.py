@@ -1,6 +1,7 @@
 """The questions about most probable states."""
 
 import math
+import sys
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from .._adapter.questions import read_evidence, read_query
 from .._backend.maxima import toulbar2
-from .._backend.maxima.goal import is_tight
 from .._tasks.max_marginal import max_marginal
-from .._tasks.most_probable import Maximum, most_probable
+from .._tasks.most_probable import most_probable
 from .._tasks.network import Evidence
+from .._tasks.record import Maximum
 from . import options
 from .foundation import Foundation, Likelihoods, States, exclusive
 from .positional import check_order_hint, order_in_fourth_place
@@ -180,7 +181,7 @@ class Maxima(Foundation):
             value = float(np.exp(peak.log_value))
         if not peak.is_proven:
             self._warn("The maximum is the best found, and is not proven; map_estimate gives a bound on it.")
-        if math.isfinite(peak.log_value) and not 0 < value < math.inf:
+        if math.isfinite(peak.log_value) and not sys.float_info.min <= value < math.inf:
             self._warn(f"The maximum is exp({peak.log_value:.6g}), which no float holds; use map_estimate.")
         return value
 
@@ -204,17 +205,19 @@ class Maxima(Foundation):
         given = read_evidence(indexed, evidence, virtual_evidence)
         wanted = (named := self._named(variables, given)) or self._unobserved(given)
         if (found := self._sessions.direct_maximum(given, wanted)) is not None:
-            states, score, upper_bound = Maximum(*found, found[1])
+            best = Maximum(*found, found[1], True)
         else:
             session = self._sessions.session(given, wanted)
             ticker = Ticker("Maximising", time_limit, show_progress)
 
             def report(score: float, upper_bound: float) -> None:
+                score, upper_bound = self._reported(score), self._reported(upper_bound)
                 ticker.bar.set_postfix_str(f"score {score:.6f}, bound {upper_bound:.6f}", refresh=False)
                 ticker.tick()
 
             with ticker.bar:
-                states, score, upper_bound = most_probable(session, wanted, clock, report, uses_toulbar2=uses_toulbar2)
+                best = most_probable(session, wanted, clock, report, uses_toulbar2=uses_toulbar2)
+        states, score, upper_bound, is_optimal = best
         if score == -math.inf:
             self._warn(
                 "No assignment of positive probability was found, so the one returned may have probability 0. "
@@ -225,7 +228,13 @@ class Maxima(Foundation):
             assignment = np.array(states, dtype=np.intp) if named else given.completed(states)
         else:
             assignment = {indexed.variables[v]: indexed.states[v][k] for v, k in zip(wanted, states, strict=True)}
-        return MapResult(assignment, float(score), float(upper_bound), is_tight(score, upper_bound))
+        network = self._sessions.network
+        if network.offset and len(wanted) + len(given.observed) == len(self.variables):
+            # Constants may cancel most of a score, and its digits with it.
+            score = network.score(given, given.completed(np.array(states)[np.argsort(wanted)].tolist()))
+        else:
+            score = network.reported(score, -1)
+        return MapResult(assignment, score, max(network.reported(upper_bound, 1), score), is_optimal)
 
 
 def _wants_toulbar2(choice: Any) -> bool:

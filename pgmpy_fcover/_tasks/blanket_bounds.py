@@ -7,6 +7,7 @@ that it can have under ``m``, given the later variables, and what is left over g
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ from .._backend.core.budget import Budget
 # This much probability is always left over. It covers rounding, and keeps sums whose logs span the room from underflow.
 _LEFT_OVER, _LOG_ROOM = 1e-8, 150.0
 _ROOT_STEPS = 5
+# This stands for every positive probability below it, so that 0 always means impossible.
+LEAST_PROBABILITY = sys.float_info.min
 _SECONDS_PER_ENTRY, _SECONDS_PER_AXIS = 8e-9, 1.5e-5
 
 
@@ -26,7 +29,9 @@ def plain_range(logs: FloatArray) -> tuple[float, float]:
     with np.errstate(invalid="ignore"):
         odds = np.ravel(logs[0] - logs[1])
     low, high = np.fmin.reduce(odds), np.fmax.reduce(odds)
-    return (0.0, 1.0) if math.isnan(low) else (float(expit(low)), float(expit(high)))
+    if math.isnan(low):
+        return 0.0, 1.0
+    return float(expit(low)), max(float(expit(high)), LEAST_PROBABILITY) if high > -np.inf else 0.0
 
 
 def can_be_narrowed(logs: FloatArray) -> bool:

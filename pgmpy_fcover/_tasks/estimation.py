@@ -160,7 +160,7 @@ class Estimation:
         if low == high or (estimator := self._current()) is None:
             return low, high
         likely_low, likely_high = estimator.limits(confidence)
-        rounding = tie_width(high)
+        rounding = tie_width(high) + self.session.rounding
         likely_low = max(low, likely_low - self.session.simplifying.core.slack - rounding)
         likely_high = min(high, likely_high + rounding)
         # Ends that cross show that a limit has failed, which only the guaranteed interval is safe from.
@@ -231,12 +231,13 @@ class Estimation:
         session, core = self.session, self.session.simplifying.core
         if not pool.sample_count:
             return
+        slack = core.slack + session.rounding
         best = max(pool.samples(_SCORED_SAMPLES, self._rng).T.astype(np.intp), key=core.problem.score)
-        session.record.note(lower=core.problem.score(best) - core.slack)
+        session.record.note(lower=core.problem.score(best) - slack)
         if not core.problem.has_zeros:
             start = core.problem.indicator(best).astype(float)
             beliefs = session.core_search.ascend(start, _MEAN_FIELD_SWEEPS, Budget(work=_MEAN_FIELD_WORK))
-            session.record.note(lower=product_bound(core.problem, beliefs, Budget()) - core.slack)
+            session.record.note(lower=product_bound(core.problem, beliefs, Budget()) - slack)
 
     def _current(self) -> Estimator | None:
         """Return the estimator, if it has made a run on the present core."""

@@ -51,7 +51,7 @@ class EventSampling:
     def _sample(self, budget: Budget | None) -> None:
         session = self._session
         solver = session.simplifying
-        self._slack = max(self._slack, solver.core.slack)
+        self._slack = max(self._slack, solver.core.slack + session.rounding)
         with session.working():
             proposal = solver.inner.proposal(budget or Budget(), refining_share(budget))
             share, room = budget or default_sampling(proposal), _TRIAL_MEMORY * session.method.max_bytes

@@ -13,6 +13,7 @@ from .._backend.core.restriction import holding
 from .._backend.rounds.suitability import is_forest
 from .._backend.search.feasibility import InfeasibleError
 from .blanket import FactorIndex
+from .blanket_bounds import LEAST_PROBABILITY
 from .neighbourhood import local_interval
 from .session import Session
 from .tightening import tighten
@@ -97,6 +98,20 @@ class IntervalSearch:
             # With no time at all, propagation may still settle the question.
             self._pieces = self._split()
             self._combine()
+
+    def outward(self, low: float, high: float, log_error: float) -> tuple[float, float]:
+        """Widen an interval by ``log_error`` nats. It is (0, 0) or (1, 1) only if that is proved."""
+        if high == 0 or (low == 1 and self._is_certain()):
+            return low, high
+        factor = math.exp(-log_error)
+        low = min(low * factor, math.nextafter(1.0, 0.0))
+        return low if low > LEAST_PROBABILITY else 0.0, high / factor if high < factor else 1.0
+
+    def _is_certain(self) -> bool:
+        """Whether propagation or the pieces have ruled out all of the event's complement."""
+        others = self._pieces[1:]
+        is_forced = self._inside[self.whole.restriction.kept].all()
+        return bool(is_forced or (others and all(piece.upper_bound == -math.inf for piece in others)))
 
     @cached_property
     def _index(self) -> FactorIndex:
@@ -187,7 +202,7 @@ class IntervalSearch:
             return
         with whole.working():
             if (log_mass := whole.solver.exact_log_mass(allowed, budget)) is not None:
-                self.low = self.high = math.exp(min(log_mass - whole.upper_bound, 0.0))
+                self._narrow(*[_ratio(log_mass, whole.upper_bound)] * 2)
 
     def _split(self) -> list[Session]:
         """Return the event, then the disjoint pieces of its complement or else the whole sum."""
@@ -229,4 +244,6 @@ class IntervalSearch:
 
 
 def _ratio(log_part: float, log_whole: float, undefined: float = 0.0) -> float:
-    return undefined if log_whole == -math.inf else math.exp(min(log_part - log_whole, 0.0))
+    if log_whole == -math.inf:
+        return undefined
+    return 0.0 if log_part == -math.inf else max(math.exp(min(log_part - log_whole, 0.0)), LEAST_PROBABILITY)

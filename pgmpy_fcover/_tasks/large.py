@@ -16,7 +16,7 @@ from .._backend.sampling.moves import shake
 from .._backend.sampling.particles import independent_draws
 from .._backend.search.feasibility import InfeasibleError
 from .._solvers.large import LargeSolver
-from .record import Incumbent
+from .record import Incumbent, Maximum
 from .session import Session
 
 # Without a time limit: the priced seconds of a maximum and of samples' moves, beside those for each factor.
@@ -37,7 +37,7 @@ Report = Callable[[float, float], None]
 
 def large_maximum(
     session: Session, variables: Sequence[int], budget: Budget | None, report: Report = lambda *_: None
-) -> tuple[list[int], float, float]:
+) -> Maximum:
     """Return states of ``variables``, the log mass at them or a lower bound on it, and a bound on the best."""
     problem = _solver(session).problem
     queried, summed = np.array(variables, dtype=np.intp), problem.cards > 1
@@ -51,8 +51,7 @@ def large_maximum(
     else:
         best = _maximum(session, budget, report)
     session.require_possible()
-    states = session.restriction.widen_assignment(best.assignment)[queried].tolist()
-    return states, best.score, max(best.upper_bound, best.score)
+    return best.result(variables)
 
 
 def _maximum(session: Session, budget: Budget | None, report: Report) -> Incumbent:

@@ -80,7 +80,7 @@ class LargeEstimation(Estimation):
     def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
         low, high = self._bounds(low, high)
         limits = [lower_limit([estimate], (1 - confidence) * share) for estimate, share in self._bets]
-        likely = max(limits, default=low) - tie_width(high)
+        likely = max(limits, default=low) - tie_width(high) - self.session.rounding
         return (likely if low < likely <= high else low), high
 
     def marginals(self) -> Marginals:

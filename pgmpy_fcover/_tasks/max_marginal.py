@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from .._backend.core.graph import adjacency_of
 from .._backend.core.problem import FactorGroup, ImpossibleError
-from .._backend.maxima.goal import News, is_tight
+from .._backend.maxima.goal import News
 from .._limits import Limit
 from .._solvers.solver import Method
 from .direct import DirectQuestion, Room
@@ -40,7 +40,8 @@ def max_marginal(sessions: SessionCache, evidence: Evidence, wanted: Sequence[in
     best = partial(_best, method=method, uses_toulbar2=uses_toulbar2)
     if not wanted or network.parents is None:
         part, nodes = _connected_part(network, evidence, wanted) if wanted else network, list(range(len(network.cards)))
-        return best(part, evidence, nodes, sessions.record(evidence, nodes) if part is network else Record())
+        peak = best(part, evidence, nodes, sessions.record(evidence, nodes) if part is network else Record())
+        return Peak(part.reported(peak.log_value), peak.is_proven)
     logs, is_proven = DirectQuestion(network, evidence, wanted, Room(math.inf, method.max_bytes)).max_marginals(), True
     if logs is None:
         _SEARCHES.check(math.prod(network.cards[list(wanted)].tolist()), "This max_marginal")
@@ -67,8 +68,8 @@ def _best(
         record.note_maximum(cards, News(float(logs), None, float(logs)))
         return Peak(float(logs), True)
     session = Session(method, *network.given(evidence, network.outside(set(nodes))), record)
-    _, score, upper_bound = most_probable(session, nodes, None, uses_toulbar2=uses_toulbar2)
-    return Peak(score, is_tight(score, upper_bound))
+    _, score, _, is_optimal = most_probable(session, nodes, None, uses_toulbar2=uses_toulbar2)
+    return Peak(score, is_optimal)
 
 
 def _connected_part(network: Network, evidence: Evidence, wanted: Sequence[int]) -> Network:

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import NamedTuple
 
 from .._backend.core.budget import Budget
 from .._backend.maxima import toulbar2
@@ -12,6 +11,7 @@ from .._backend.search.feasibility import InfeasibleError
 from .assignment_search import Maximization
 from .large import large_maximum
 from .max_from_sums import Sums
+from .record import Maximum
 from .session import Session
 
 # Shares of the time left: for a first possible assignment, simplifying, the user's own regions, and the sum.
@@ -32,14 +32,6 @@ _PROVING_SHARE, _LAST_PROVING_SHARE = 0.5, 0.55
 _PROVING_WORK = 1.2
 
 
-class Maximum(NamedTuple):
-    """States of the queried variables, their log score or a lower bound on it, and a bound on the best."""
-
-    states: list[int]
-    score: float
-    upper_bound: float
-
-
 def most_probable(
     session: Session,
     variables: Sequence[int],
@@ -54,7 +46,7 @@ def most_probable(
     """
     session.require_possible()
     if session.large:
-        return Maximum(*large_maximum(session, variables, budget, report))
+        return large_maximum(session, variables, budget, report)
     summed = session.solver.problem.cards > 1
     summed[list(variables)] = False
     search = session.maximization(summed)
@@ -72,8 +64,7 @@ def most_probable(
             session.record.note(upper=-math.inf)
         search.has_had_default |= budget is None or search.spent >= session.default_budget().remaining
     session.require_possible()
-    states = session.restriction.widen_assignment(search.assignment)[list(variables)].tolist()
-    return Maximum(states, search.score, max(search.upper_bound, search.score))
+    return search.result(variables)
 
 
 class _Schedule:

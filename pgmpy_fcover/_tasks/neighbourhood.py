@@ -8,7 +8,7 @@ from .._backend.core.allocation import keep_freed_memory
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .blanket import Blanket, FactorIndex, HeldFactors
-from .blanket_bounds import can_be_narrowed, narrowed_range, plain_range
+from .blanket_bounds import LEAST_PROBABILITY, can_be_narrowed, narrowed_range, plain_range
 
 _BYTES_PER_ENTRY = 64
 # Shares of the work: for the event's blanket, and for those of its border's variables together.
@@ -27,9 +27,11 @@ def local_interval(
     for position, (variable, state) in enumerate(event):
         factors = HeldFactors(index, dict(event[:position]), budget)
         own_low, own_high = _interval(factors, variable, state, work / len(event), max_bytes / _BYTES_PER_ENTRY)
-        low, high = low * own_low, high * own_high
-        if high == 0:
-            break
+        if own_high == 0:
+            return 0.0, 0.0
+        low, high = low * own_low, max(high * own_high, LEAST_PROBABILITY)
+        if high == LEAST_PROBABILITY:
+            return high, high
     return (high if high - low <= _ROUNDING * high else low), high
 
 

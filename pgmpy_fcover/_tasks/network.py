@@ -1,5 +1,6 @@
 """A model in integers, and the problem that it poses under evidence."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +10,13 @@ import networkx as nx
 import numpy as np
 
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray, Scope, row_maxima
-from .._backend.core.problem import FactorGroup, Problem, assemble, group_factors
+from .._backend.core.problem import ORDINARY_LOG, FactorGroup, Problem, assemble, group_factors
 from .._backend.core.restriction import holding
 from .._backend.exact.tensors import Tensor, from_logs
+from .._backend.maxima.goal import SUM_ROUNDING
+
+# Rounding under this share of a number is a tenth of what any bound is allowed, and widens none.
+_FREE_ROUNDING = 1e-10
 
 
 class Evidence(NamedTuple):
@@ -32,7 +37,11 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Log tables with scopes as the user gave them. With ``parents``, it is Bayesian and children come first."""
+    """Log tables with scopes as the user gave them. With ``parents``, it is Bayesian and children come first.
+
+    Its problems and tensors leave out large constants, so that no tolerance depends on them. All that is computed
+    from them lacks the ``offset``, until `reported` adds it.
+    """
 
     cards: IntArray
     groups: list[FactorGroup]
@@ -41,7 +50,29 @@ class Network:
 
     @cached_property
     def problem(self) -> Problem:
-        return assemble(self.cards, self.groups, keeps_scopes=self.keeps_scopes)
+        return assemble(self.cards, self._centred[0], keeps_scopes=self.keeps_scopes)
+
+    @property
+    def offset(self) -> float:
+        return self._centred[1]
+
+    def reported(self, value: float, side: int = 0) -> float:
+        """Return a log in the model's own terms: an upper bound if ``side`` is 1, and a lower one if it is -1."""
+        whole = float(value) + self.offset
+        if not math.isfinite(whole):
+            return whole
+        return whole + side * max(self._rounding(value) - _FREE_ROUNDING * max(1.0, abs(whole)), 0.0)
+
+    def log_probability_error(self, lower_bound: float) -> float:
+        """Return the nats by which large logs may have moved a probability, given a lower bound on ln Z."""
+        return max(2 * self._rounding(min(max(-lower_bound, 0.0), self._large_logs)) - _FREE_ROUNDING, 0.0)
+
+    def score(self, evidence: Evidence, assignment: IntArray) -> float:
+        """Return the log score of a state for each variable, in the model's own terms and without loss of digits."""
+        terms = [logs[assignment[variable]] for variable, logs in evidence.likelihoods]
+        for scopes, tables in self.groups:
+            terms += tables[(np.arange(len(scopes)), *assignment[scopes].T)].tolist()
+        return math.fsum(terms)
 
     @cached_property
     def is_normalised(self) -> bool:
@@ -110,19 +141,41 @@ class Network:
         problem, is_barren = self.problem, np.isin(np.arange(len(self.cards)), barren)
         if barren or evidence.likelihoods:
             groups = group_factors(((v,), np.array(logs)) for v, logs in evidence.likelihoods if not is_barren[v])
-            for scopes, tables in self.groups:
+            for scopes, tables in self._centred[0]:
                 rows = ~is_barren[scopes[:, 0]] if barren else slice(None)
                 groups.append(FactorGroup(scopes[rows], tables[rows]))
             problem = assemble(self.cards, [group for group in groups if len(group.scopes)], 0.0, self.keeps_scopes)
         # An unobserved barren node is in no table, so holding it in one state takes it out of the sum.
         return problem, holding(problem, (dict.fromkeys(barren, 0) | dict(evidence.observed)).items())
 
+    def _rounding(self, size: float) -> float:
+        return SUM_ROUNDING * (1 + math.sqrt(self.factor_count) / 8) * abs(size)
+
+    @cached_property
+    def _centred(self) -> tuple[list[FactorGroup], float]:
+        """The groups less the peaks that are large, and the sum of those peaks."""
+        if self.parents is not None:
+            return self.groups, 0.0
+        groups, constants = [], []
+        for scopes, tables in self.groups:
+            peaks = row_maxima(tables)
+            if (is_large := (np.abs(peaks) > ORDINARY_LOG) & (peaks > -np.inf)).any():
+                constants += peaks[is_large].tolist()
+                tables = tables - np.where(is_large, peaks, 0.0).reshape(-1, *[1] * scopes.shape[1])
+            groups.append(FactorGroup(scopes, tables))
+        return groups, math.fsum(constants)
+
+    @cached_property
+    def _large_logs(self) -> float:
+        """A bound on what the large entries that are left can take from a score."""
+        return -sum(float(t.sum(where=(t < -ORDINARY_LOG) & (t > -np.inf))) for _, t in self._centred[0])
+
     @cached_property
     def _factors(self) -> dict[int, tuple[Scope, FloatArray]]:
         """Every table, by its child in a Bayesian network, and by its number otherwise."""
         factors = (
             (tuple(scope), tables[row, ...])
-            for scopes, tables in self.groups
+            for scopes, tables in self._centred[0]
             for row, scope in enumerate(scopes.tolist())
         )
         return dict(enumerate(factors)) if self.parents is None else {factor[0][0]: factor for factor in factors}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,15 @@ class Record:
         return risk_of_call(self._calls[series] - 1)
 
 
+class Maximum(NamedTuple):
+    """States of the queried variables, their log score or a lower bound on it, and a bound on the best."""
+
+    states: list[int]
+    score: float
+    upper_bound: float
+    optimal: bool
+
+
 class Incumbent:
     """The best full assignment for a goal, a lower bound on its log score, and an upper bound on the best log score."""
 
@@ -93,15 +103,20 @@ class Incumbent:
     def optimal(self) -> bool:
         return is_tight(self.score, self.upper_bound)
 
+    def result(self, variables: Sequence[int]) -> Maximum:
+        upper_bound, assignment, score = self._proved()
+        assert assignment is not None
+        return Maximum(assignment[list(variables)].tolist(), score, max(upper_bound, score), self.optimal)
+
     def catch_up(self) -> None:
         """Take what other questions have found since the last call."""
         for bound, assignment, score in self._record.about_maximum(self._cards):
             self._take(News(bound, None if assignment is None else _narrowed(self._restriction, assignment), score))
-        self._write()
+        self._record.note_maximum(self._cards, self._proved())
 
     def note(self, news: News) -> None:
         if self._take(news):
-            self._write()
+            self._record.note_maximum(self._cards, self._proved())
 
     def _take(self, news: News) -> bool:
         before = self.score, self._upper_bound
@@ -112,9 +127,12 @@ class Incumbent:
                 self.assignment, self.score = news.assignment, score
         return (self.score, self._upper_bound) != before
 
-    def _write(self) -> None:
-        assignment = self._restriction.widen_assignment(self.assignment)
-        self._record.note_maximum(self._cards, News(self.upper_bound, assignment, self.score))
+    def _proved(self) -> News:
+        """Return the best so far in the source's states, less what rounding may have cost."""
+        rounding = self.goal.problem.rounding
+        upper_bound = min(self._upper_bound + rounding, self._record.upper_bound)
+        score = self.score - rounding if self.goal.summed.any() else self.score
+        return News(upper_bound, self._restriction.widen_assignment(self.assignment), score)
 
 
 def _narrowed(restriction: Restriction, assignment: IntArray) -> IntArray:

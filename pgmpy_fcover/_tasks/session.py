@@ -128,15 +128,23 @@ class Session:
     @property
     def own_bound(self) -> float:
         """The upper bound of this session's solver alone, unless Z is known to be 0."""
-        return -math.inf if self.record.upper_bound == -math.inf else self.solver.upper_bound
+        return -math.inf if self.record.upper_bound == -math.inf else self.solver.upper_bound + self.rounding
+
+    @property
+    def rounding(self) -> float:
+        """What an inexact bound gives up for large logs. Elimination takes none off again, so it needs no allowance."""
+        return 0.0 if self.exact else self.restriction.problem.rounding
 
     @property
     def exact(self) -> bool:
         return self.record.upper_bound == -math.inf or self.solver.exact
 
     def _note_bounds(self) -> None:
-        upper = -math.inf if self._solver is None else self._solver.upper_bound
-        self.record.note(upper if self._solver is None or self._solver.exact else self._solver.lower_bound, upper)
+        if self._solver is None:
+            self.record.note(upper=-math.inf)
+        else:
+            upper = self.own_bound
+            self.record.note(upper if self._solver.exact else self._solver.lower_bound - self.rounding, upper)
 
     @property
     def lower_is_exact(self) -> bool:
@@ -240,7 +248,7 @@ class Session:
             lower.improve(guide, self._likely_assignment, share, try_exact=not self.method.seeks_exact, orders=orders)
         finally:
             is_refuted = lower.exact and lower.value == -math.inf
-            self.record.note(lower.value - solver.core.slack, -math.inf if is_refuted else math.inf)
+            self.record.note(lower.value - solver.core.slack - self.rounding, -math.inf if is_refuted else math.inf)
         if budget is None:
             self._guided_by = self.own_bound
 

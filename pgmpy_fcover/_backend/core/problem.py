@@ -11,6 +11,9 @@ import numpy as np
 from .arrays import BoolArray, FloatArray, IntArray, Scope, Slices, groups_of, label_rows, row_maxima, starts_of
 from .kernels import segment_log_sum
 
+# No float has a larger log, so only tables that were given as logs can exceed this.
+ORDINARY_LOG = 745.0
+
 
 class ImpossibleError(ValueError):
     """Z is 0, so there is no distribution to ask about."""
@@ -91,6 +94,16 @@ class Problem:
     def crude_bound(self) -> float:
         """An upper bound on ln Z that takes no planning."""
         return self.sum_of_peaks + float(np.log(self.cards).sum())
+
+    @cached_property
+    def rounding(self) -> float:
+        """The nats that rounding may cost where messages add large logs, such as penalties, and take them off again."""
+        total = 0.0
+        for _, tables in self.groups:
+            if max(tables.max(initial=0.0), -tables.min(where=tables > -np.inf, initial=0.0)) > ORDINARY_LOG:
+                sizes = row_maxima(np.abs(np.nan_to_num(tables, neginf=0.0)))
+                total += float(sizes.sum(where=sizes > ORDINARY_LOG))
+        return 2.0**-51 * total
 
     @cached_property
     def has_zeros(self) -> bool:

@@ -78,12 +78,27 @@ def test_the_child_ends_with_the_deadline_and_with_ctrl_c(children, monkeypatch)
     assert len(children) == 2 and all(child.returncode for child in children)
 
 
-@pytest.mark.parametrize("script", ["import os; os.abort()", "print('Proved: 0', end='')", "print(' 7 7 7 7')"])
-def test_a_child_that_fails_gives_no_news(script, tmp_path, monkeypatch):
+@pytest.mark.parametrize("script", ["print('Proved: 0', end='')", "print(' 7 7 7 7')"])
+def test_a_broken_line_gives_no_news(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(toulbar2, "_SCRIPT", tmp_path / "child.py")
     toulbar2._SCRIPT.write_text(f"import sys; sys.stdin.buffer.read(); {script}")
     assert outcome(problem_of(spin_glass(2)), Budget(seconds=5)) == (-math.inf, math.inf)
+
+
+@pytest.mark.parametrize(
+    ("module", "cause"),
+    [("import os; os.abort()", "signal 6|exit status"), ("raise MemoryError", "MemoryError"), (None, "No such file")],
+)
+def test_a_child_that_fails_is_reported(module, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if module is None:
+        monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    else:
+        (tmp_path / "pytoulbar2.py").write_text(module)
+        monkeypatch.syspath_prepend(tmp_path)
+    with pytest.warns(UserWarning, match=f"toulbar2 failed.*({cause})"):
+        assert outcome(problem_of(spin_glass(2)), Budget(seconds=5)) == (-math.inf, math.inf)
 
 
 @ON_LINUX
