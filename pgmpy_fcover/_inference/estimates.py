@@ -88,15 +88,14 @@ class Estimates(Foundation):
         ticker = Ticker("Estimating", time_limit, show_progress)
         with workers, ticker.bar:
             answer = posterior.everything(wanted, clock, ticker.tick)
-        # The paper's class has an upper bound of its own beside the one that is sampled from.
-        lower, upper = posterior.session.lower_bound, min(posterior.session.upper_bound, estimation.session.upper_bound)
+        lower, upper = posterior.session.lower_bound, posterior.session.upper_bound
         point, (low, high) = estimation.point(lower, upper), estimation.interval(confidence, lower, upper)
         is_exact, wanted = estimation.session.exact, wanted[: len(answer.tables)]
         has_rows = marginals and upper > -math.inf
         return Estimate(
-            log_partition=point.log_partition,
+            log_partition=self._reported(point.log_partition),
             standard_error=point.standard_error,
-            interval=(low, high),
+            interval=(self._reported(low, -1), self._reported(high, 1)),
             confidence=confidence,
             marginals=(
                 self._all_rows(given if has_rows else Evidence(), wanted, answer.tables)
@@ -107,8 +106,8 @@ class Estimates(Foundation):
             reliable=point.reliable and answer.reliable,
             exact_log_partition=is_exact,
             exact_marginals=self._region(answer.exact),
-            lower_bound=min(lower, upper),
-            upper_bound=upper,
+            lower_bound=self._reported(lower, -1),
+            upper_bound=self._reported(upper, 1),
             method=point.method,
         )
 
@@ -147,10 +146,10 @@ class Estimates(Foundation):
         posterior = self._sessions.posterior(read_evidence(self._indexed, evidence, virtual_evidence))
         session = posterior.session
         if self._default_query_method == "estimate":
-            return posterior.log_partition_so_far()
+            return self._reported(posterior.log_partition_so_far())
         session.start(Budget())
         self._warn_unless_converged(session)
-        return session.upper_bound if session.exact else session.solver.estimate
+        return self._reported(session.upper_bound if session.exact else session.solver.estimate)
 
     @exclusive
     @order_in_fourth_place
