@@ -1,7 +1,7 @@
 """Remember the work done under a bounded number of evidence sets."""
 
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -39,10 +39,13 @@ class SessionCache:
         self.network, self.method = replace(network, keeps_scopes=method.has_fixed_regions), method
         self._by_evidence: OrderedDict[Evidence, OrderedDict[Hashable, Any]] = OrderedDict()
         self._records: OrderedDict[Evidence, Record] = OrderedDict()
+        # Small maxima wait here until a record is read, since noting one takes a tenth of the time of finding it.
+        self._unnoted: deque[tuple[Evidence, Sequence[int], list[int], float]] = deque(maxlen=_MOST_RECORDS)
         self._direct_streak = Evidence(), 0
 
     def records(self, evidence_sets: Sequence[Evidence]) -> list[Record]:
         """Return what has been proved under each set. None of them is forgotten to make room for another."""
+        self._note_direct_maxima()
         known, found = self._records, []
         for evidence in evidence_sets:
             found.append(known.get(evidence) or known.setdefault(evidence, Record()))
@@ -90,12 +93,8 @@ class SessionCache:
     def direct_maximum(self, evidence: Evidence, wanted: Sequence[int]) -> tuple[list[int], float] | None:
         """Return the most probable states and their log score, if direct elimination gives them."""
         question = self.direct_question(evidence, wanted)
-        if question is None or (found := question.maximum()) is None:
-            return None
-        (states, score), cards = found, self.network.cards
-        maximised, assignment = np.ones_like(cards), np.zeros_like(cards)
-        maximised[wanted], assignment[wanted] = cards[wanted], states
-        self.record(evidence, wanted).note_maximum(maximised, News(score, assignment, score))
+        if (found := question and question.maximum()) is not None:
+            self._unnoted.append((evidence, wanted, *found))
         return found
 
     def direct_marginals(self, evidence: Evidence, wanted: Sequence[int]) -> list[FloatArray] | None:
@@ -120,7 +119,16 @@ class SessionCache:
         whole = self.session(evidence, [variable for variable, _ in event])
         return self._recall(evidence, ("event", event), lambda: IntervalSearch(whole, event))
 
+    def _note_direct_maxima(self) -> None:
+        waiting, cards = list(self._unnoted), self.network.cards
+        self._unnoted.clear()
+        for evidence, wanted, states, score in waiting:
+            maximised, assignment = np.ones_like(cards), np.zeros_like(cards)
+            maximised[wanted], assignment[wanted] = cards[wanted], states
+            self.record(evidence, wanted).note_maximum(maximised, News(score, assignment, score))
+
     def _recall(self, evidence: Evidence, key: Hashable, make: Callable[[], Work]) -> Work:
+        self._note_direct_maxima()
         known = self._by_evidence.get(evidence, OrderedDict())
         if key not in known:
             known[key] = make()
