@@ -1,7 +1,7 @@
 """Exact answers to small questions, from just the tables that they need and with no session."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._backend.core.problem import ImpossibleError
 from .._backend.exact.direct import LogTable, added, greedy_order, maximise_out, sum_out
 from .._backend.exact.tensors import Tensor, from_logs, held_at
 from .network import Evidence, Network
+from .record import Record
 
 # Past either of these, planning a contraction tree pays for itself.
 _MOST_TABLES = 600
@@ -30,7 +31,7 @@ class DirectQuestion:
     """A question about the ``wanted`` variables. Each method returns ``None`` if it is not small after all.
 
     In a Bayesian network, the CPDs that count are those of ``nodes``: by default, of the ancestors of the
-    wanted variables and of the evidence.
+    wanted variables and of the evidence. ``record`` is asked for only if the evidence proves impossible.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class DirectQuestion:
         wanted: Sequence[int],
         room: Room,
         nodes: Collection[int] | None = None,
+        record: Callable[[], Record] = Record,
     ) -> None:
-        self._wanted, self._room = wanted, room
+        self._wanted, self._room, self._record = wanted, room, record
         if nodes is None:
             nodes = network.ancestors([*wanted, *evidence.variables])
         self._tensors: list[Tensor] | None = None
@@ -60,7 +62,7 @@ class DirectQuestion:
             return None
         tensors, (order,) = planned
         logs = added(sum_out(tensors, order), self._wanted)
-        joint = np.exp(logs - _possible(float(logs.max())))
+        joint = np.exp(logs - self._possible(float(logs.max())))
         return joint / joint.sum()
 
     def maximum(self) -> tuple[list[int], float] | None:
@@ -72,7 +74,7 @@ class DirectQuestion:
         states: dict[int, int] = {}
         for variable, (scope, best) in zip(reversed(maximised), reversed(choices), strict=True):
             states[variable] = int(best[tuple(states[other] for other in scope)])
-        return [states[variable] for variable in self._wanted], _possible(float(added(constants, ())))
+        return [states[variable] for variable in self._wanted], self._possible(float(added(constants, ())))
 
     def max_marginals(self) -> FloatArray | None:
         """Return the best log score for each joint state of the wanted variables."""
@@ -81,7 +83,7 @@ class DirectQuestion:
         tensors, (order,) = planned
         tables: list[LogTable] = [(tensor.variables, np.asarray(tensor.logs())) for tensor in tensors]
         logs = added(maximise_out(tables, order)[0], self._wanted)
-        _possible(float(logs.max()))
+        self._possible(float(logs.max()))
         return logs
 
     def _planned(
@@ -93,8 +95,8 @@ class DirectQuestion:
         orders = greedy_order(self._tensors, self._cards, stages, self._room.max_states, most)
         return None if orders is None else (self._tensors, orders)
 
-
-def _possible(log_score: float) -> float:
-    if log_score == -math.inf:
-        raise ImpossibleError
-    return log_score
+    def _possible(self, log_score: float) -> float:
+        if log_score == -math.inf:
+            self._record().note(upper=log_score)
+            raise ImpossibleError
+        return log_score

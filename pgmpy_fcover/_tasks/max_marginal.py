@@ -42,7 +42,8 @@ def max_marginal(sessions: SessionCache, evidence: Evidence, wanted: Sequence[in
         part, nodes = _connected_part(network, evidence, wanted) if wanted else network, list(range(len(network.cards)))
         peak = best(part, evidence, nodes, sessions.record(evidence, nodes) if part is network else Record())
         return Peak(part.reported(peak.log_value), peak.is_proven)
-    logs, is_proven = DirectQuestion(network, evidence, wanted, Room(math.inf, method.max_bytes)).max_marginals(), True
+    room, record = Room(math.inf, method.max_bytes), partial(sessions.record, evidence)
+    logs, is_proven = DirectQuestion(network, evidence, wanted, room, record=record).max_marginals(), True
     if logs is None:
         _SEARCHES.check(math.prod(network.cards[list(wanted)].tolist()), "This max_marginal")
         nodes, peaks = list(network.ancestors([*wanted, *evidence.variables])), []
@@ -61,7 +62,8 @@ def max_marginal(sessions: SessionCache, evidence: Evidence, wanted: Sequence[in
 def _best(
     network: Network, evidence: Evidence, nodes: Sequence[int], record: Record, *, method: Method, uses_toulbar2: bool
 ) -> Peak:
-    logs = DirectQuestion(network, evidence, (), Room(math.inf, method.max_bytes), set(nodes)).max_marginals()
+    room = Room(math.inf, method.max_bytes)
+    logs = DirectQuestion(network, evidence, (), room, set(nodes), lambda: record).max_marginals()
     if logs is not None:
         cards = network.cards.copy()
         cards[[variable for variable, _ in evidence.observed]] = 1

@@ -50,7 +50,8 @@ class Record:
         """Add a bound on a maximum, and a score. Z is at least that score, and at most the bound for each state."""
         upper = max(found.upper_bound, found.score)
         self.note(found.score, upper + float(np.log(cards).sum()))
-        found = News(upper + self._drift, found.assignment, found.score - self._drift)
+        cards, assignment = _compact(cards), None if found.assignment is None else _compact(found.assignment)
+        found = News(upper + self._drift, assignment, found.score - self._drift)
         _, old = self._maxima.pop(key := cards.tobytes(), (cards, News()))
         best = found if found.score >= old.score and found.assignment is not None else old
         self._maxima[key] = cards, best._replace(upper_bound=min(found.upper_bound, old.upper_bound))
@@ -60,7 +61,7 @@ class Record:
     def about_maximum(self, cards: IntArray) -> Iterator[News]:
         """Yield what each maximum says of this one: a sum is at least one term, and at most all at their largest."""
         for other, found in list(self._maxima.values()):
-            upper = found.upper_bound + float(np.log(other[cards == 1]).sum())
+            upper = found.upper_bound + float(np.log(other[cards == 1], dtype=float).sum())
             score = found.score if (other[cards > 1] > 1).all() else -math.inf
             yield News(upper + self._drift, found.assignment, score - self._drift)
 
@@ -133,6 +134,10 @@ class Incumbent:
         upper_bound = min(self._upper_bound + rounding, self._record.upper_bound)
         score = self.score - rounding if self.goal.summed.any() else self.score
         return News(upper_bound, self._restriction.widen_assignment(self.assignment), score)
+
+
+def _compact(numbers: IntArray) -> IntArray:
+    return numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
 
 
 def _narrowed(restriction: Restriction, assignment: IntArray) -> IntArray:

@@ -42,6 +42,7 @@ def draw_samples(
     session = posterior.estimation.prepared(budget, report)
     session.require_possible()
     drawn = _of_large(session, count, rng, budget) if session.large else _of_core(session, count, rng, budget, report)
+    session.record.note(lower=session.solver.problem.score(drawn.states[:, 0].astype(np.intp)))
     states = session.restriction.widen_samples(drawn.states)
     if barren := [v for v in range(len(states)) if v not in posterior.barren.upstream]:
         posterior.barren.forward(barren).fill(states, rng)

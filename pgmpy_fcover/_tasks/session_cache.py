@@ -88,12 +88,14 @@ class SessionCache:
         """Return a question for direct elimination, unless the user has a say in the regions or the order."""
         if not self.method.seeks_exact:
             return None
-        return DirectQuestion(self.network, evidence, wanted, Room(math.inf, self.method.max_bytes))
+        room = Room(math.inf, self.method.max_bytes)
+        return DirectQuestion(self.network, evidence, wanted, room, record=lambda: self.record(evidence))
 
     def direct_maximum(self, evidence: Evidence, wanted: Sequence[int]) -> tuple[list[int], float] | None:
         """Return the most probable states and their log score, if direct elimination gives them."""
         question = self.direct_question(evidence, wanted)
-        if (found := question and question.maximum()) is not None:
+        found = None if question is None else question.maximum()
+        if found is not None:
             self._unnoted.append((evidence, wanted, *found))
         return found
 

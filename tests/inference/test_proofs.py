@@ -113,6 +113,15 @@ def test_a_small_query_adds_its_proof(call):
     assert infer.tighten(time_limit=0).upper_bound <= Enumeration(model).logs.max() + 9 * math.log(2) + 1e-9
 
 
+@pytest.mark.parametrize("call", ["map_query", "max_marginal", "query"])
+def test_a_small_query_adds_its_proof_that_z_is_zero(call):
+    differ = np.where(np.eye(2), -np.inf, 0)
+    infer = ConditionalCoveringInference(ArrayModel([2] * 3, [(all_pairs(3), [differ] * 3)]))
+    with pytest.raises(ValueError, match="impossible"):
+        getattr(infer, call)([0, 1])
+    assert infer.tighten(time_limit=0).upper_bound == -math.inf
+
+
 def test_a_very_large_model_shares_its_proofs(monkeypatch):
     for module in (suitability, session):
         monkeypatch.setattr(module, "FEWEST_VARIABLES", 10)
