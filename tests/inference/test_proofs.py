@@ -115,8 +115,8 @@ def test_a_small_query_adds_its_proof(call):
 
 @pytest.mark.parametrize("call", ["map_query", "max_marginal", "query"])
 def test_a_small_query_adds_its_proof_that_z_is_zero(call):
-    differ = np.where(np.eye(2), -np.inf, 0)
-    infer = ConditionalCoveringInference(ArrayModel([2] * 3, [(all_pairs(3), [differ] * 3)]))
+    differ = np.where(np.eye(3), -np.inf, 0)
+    infer = ConditionalCoveringInference(ArrayModel([3] * 4, [(all_pairs(4), [differ] * 6)]))
     with pytest.raises(ValueError, match="impossible"):
         getattr(infer, call)([0, 1])
     assert infer.tighten(time_limit=0).upper_bound == -math.inf
