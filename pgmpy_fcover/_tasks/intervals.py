@@ -13,6 +13,7 @@ from .._backend.core.restriction import holding
 from .._backend.rounds.suitability import is_forest
 from .._backend.search.feasibility import InfeasibleError
 from .blanket import FactorIndex
+from .blanket_bounds import LEAST_PROBABILITY
 from .neighbourhood import local_interval
 from .session import Session
 from .tightening import tighten
@@ -98,6 +99,20 @@ class IntervalSearch:
             self._pieces = self._split()
             self._combine()
 
+    def outward(self, low: float, high: float, log_error: float) -> tuple[float, float]:
+        """Widen an interval by ``log_error`` nats. It is (0, 0) or (1, 1) only if that is proved."""
+        if high == 0 or (low == 1 and self._is_certain()):
+            return low, high
+        factor = math.exp(-log_error)
+        low = min(low * factor, math.nextafter(1.0, 0.0))
+        return low if low > LEAST_PROBABILITY else 0.0, high / factor if high < factor else 1.0
+
+    def _is_certain(self) -> bool:
+        """Whether propagation or the pieces have ruled out all of the event's complement."""
+        others = self._pieces[1:]
+        is_forced = self._inside[self.whole.restriction.kept].all()
+        return bool(is_forced or (others and all(piece.upper_bound == -math.inf for piece in others)))
+
     @cached_property
     def _index(self) -> FactorIndex:
         return FactorIndex(self.whole.restriction.problem)
@@ -108,10 +123,12 @@ class IntervalSearch:
             return
         local = self.whole.local
         try:
-            local.feasible(np.ones(len(local.problem.state_owner)), budget.counted(_CHECKING_WORK))
+            found = local.feasible(np.ones(len(local.problem.state_owner)), budget.counted(_CHECKING_WORK))
         except InfeasibleError:
-            self.whole.refute()
+            self.whole.record.note(upper=-math.inf)
             raise ImpossibleError from None
+        if found is not None:
+            self.whole.record.note(lower=local.problem.score(found))
         self._is_checked = not budget.past_deadline
 
     def _is_nears_turn(self) -> bool:
@@ -185,7 +202,7 @@ class IntervalSearch:
             return
         with whole.working():
             if (log_mass := whole.solver.exact_log_mass(allowed, budget)) is not None:
-                self.low = self.high = math.exp(min(log_mass - whole.upper_bound, 0.0))
+                self._narrow(*[_ratio(log_mass, whole.upper_bound)] * 2)
 
     def _split(self) -> list[Session]:
         """Return the event, then the disjoint pieces of its complement or else the whole sum."""
@@ -202,6 +219,7 @@ class IntervalSearch:
     def _combine(self) -> None:
         inside, *others = self._pieces
         whole = self.whole
+        whole.record.note(lower=inside.lower_bound)
         lows, highs = (
             [_ratio(inside.lower_bound, whole.upper_bound)],
             [_ratio(inside.upper_bound, whole.lower_bound, 1.0)],
@@ -209,9 +227,10 @@ class IntervalSearch:
         if whole not in others:
             outside_low = float(np.logaddexp.reduce([piece.lower_bound for piece in others]))
             outside_high = float(np.logaddexp.reduce([piece.upper_bound for piece in others]))
-            if inside.upper_bound == outside_high == -math.inf:
-                whole.refute()
-                raise ImpossibleError
+            whole.record.note(
+                float(np.logaddexp(inside.lower_bound, outside_low)),
+                float(np.logaddexp(inside.upper_bound, outside_high)),
+            )
             lows.append(_ratio(inside.lower_bound, np.logaddexp(inside.lower_bound, outside_high), 1.0))
             highs.append(_ratio(inside.upper_bound, np.logaddexp(inside.upper_bound, outside_low)))
         whole.require_possible()
@@ -225,4 +244,6 @@ class IntervalSearch:
 
 
 def _ratio(log_part: float, log_whole: float, undefined: float = 0.0) -> float:
-    return undefined if log_whole == -math.inf else math.exp(min(log_part - log_whole, 0.0))
+    if log_whole == -math.inf:
+        return undefined
+    return 0.0 if log_part == -math.inf else max(math.exp(min(log_part - log_whole, 0.0)), LEAST_PROBABILITY)
