@@ -187,7 +187,7 @@ class Bounds(Foundation):
         *,
         time_limit: float | None = None,
         confidence: float = 1.0,
-        seed: int = 0,
+        seed: options.Seed = 0,
     ) -> tuple[float, float]:
         """Return an interval that contains P(event | evidence): always, or else with a stated probability.
 
@@ -207,7 +207,7 @@ class Bounds(Foundation):
         confidence : float
             At 1 the interval is guaranteed. Under 1, sampling may narrow it, and it then contains the
             probability in at least this share of seeds, on every model.
-        seed : int
+        seed : int, numpy.random.Generator or None
             The seed of that sampling.
 
         Returns
@@ -229,7 +229,7 @@ class Bounds(Foundation):
         """
         self._require_bounds("probability_bounds")
         clock = options.deadline(time_limit)
-        confidence, seed = options.confidence(confidence), options.count("seed", seed, 0)
+        confidence, seed = options.confidence(confidence), options.seed(seed)
         states = read_states(self._indexed, event, "Event")
         if not states:
             raise ValueError("event is empty; give it at least one variable: state.")

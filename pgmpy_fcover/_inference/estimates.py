@@ -8,6 +8,7 @@ import numpy as np
 
 from .._adapter.questions import read_evidence, read_query
 from .._adapter.sample_frame import sample_frame
+from .._adapter.warning import warn
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._limits import JOINT_QUERY_SIZE, SAMPLE_SIZE, SCOPE_SIZE
@@ -226,12 +227,12 @@ class Estimates(Foundation):
             SCOPE_SIZE.check(len(wanted), "The joint table (try joint=False)")
         answer = self._answer(given, wanted, joint, method, clock)
         if not answer.reliable:
-            self._warn(
+            warn(
                 "These probabilities are estimates that are not reliable: independent runs of the sampler disagree, "
                 "or the samples were too few. Pass a longer time_limit, or use probability_bounds for a guarantee."
             )
         elif answer.lags_behind:
-            self._warn(APPROXIMATE_MARGINALS)
+            warn(APPROXIMATE_MARGINALS)
         if joint:
             table = answer.tables[0]
             return table / table.sum() if as_arrays else self._factor(wanted, table)
@@ -303,7 +304,7 @@ class Estimates(Foundation):
             doubt = (
                 "" if is_reliable else " Independent runs disagree, so they may be far off; try a longer time_limit."
             )
-            self._warn(f"Exact sampling is out of reach, so these samples are approximate and not independent.{doubt}")
+            warn(f"Exact sampling is out of reach, so these samples are approximate and not independent.{doubt}")
         if as_arrays:
             narrowest = np.min_scalar_type(-1 - int(self._sessions.network.cards.max(initial=1)))
             return np.ascontiguousarray(states[:, :count].T, dtype=narrowest)

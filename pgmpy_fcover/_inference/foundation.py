@@ -1,9 +1,7 @@
 """What every question of an inference object stands on: names, sessions, a lock, and pickling."""
 
 import functools
-import sys
 import threading
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -89,13 +87,6 @@ class Foundation(Inference, ABC):
     @property
     def _default_query_method(self) -> str:
         return "estimate" if isinstance(self._sessions.method, ConditionalMethod) else "bound"
-
-    def _warn(self, message: str) -> None:
-        """Warn at the line of the first caller outside the package."""
-        level, frame = 1, sys._getframe()
-        while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pgmpy_fcover."):
-            level, frame = level + 1, frame.f_back
-        warnings.warn(message, stacklevel=level)
 
     def _reported(self, value: float, side: int = 0) -> float:
         return self._sessions.network.reported(value, side)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import networkx as nx
 import numpy as np
 import pandas as pd
-from joblib import cpu_count, effective_n_jobs
+from joblib.parallel import cpu_count, get_active_backend
 
 from .._adapter.array_model import ArrayModel
 from .._adapter.observations import read_data, read_rows
@@ -382,10 +382,9 @@ def _finite(name: str, value: Any) -> float:
 def _threads(n_jobs: Any) -> int:
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, such as 1 or -1, not {n_jobs!r}.")
-    if n_jobs is None:
-        # Under a cluster's backend, joblib counts the cluster's workers, but these threads are local.
-        return min(effective_n_jobs(None), cpu_count())
-    return int(n_jobs) if int(n_jobs) > 0 else max(cpu_count() + 1 + int(n_jobs), 1)
+    # Threads run on this machine, whatever the size of a backend's cluster.
+    wanted = int(n_jobs or get_active_backend()[1] or 1)
+    return wanted if wanted > 0 else max(cpu_count() + 1 + wanted, 1)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._adapter.questions import read_evidence, read_query
+from .._adapter.warning import warn
 from .._backend.maxima import toulbar2
 from .._tasks.max_marginal import max_marginal
 from .._tasks.most_probable import most_probable
@@ -180,9 +181,9 @@ class Maxima(Foundation):
         with np.errstate(over="ignore", under="ignore"):
             value = float(np.exp(peak.log_value))
         if not peak.is_proven:
-            self._warn("The maximum is the best found, and is not proven; map_estimate gives a bound on it.")
+            warn("The maximum is the best found, and is not proven; map_estimate gives a bound on it.")
         if math.isfinite(peak.log_value) and not sys.float_info.min <= value < math.inf:
-            self._warn(f"The maximum is exp({peak.log_value:.6g}), which no float holds; use map_estimate.")
+            warn(f"The maximum is exp({peak.log_value:.6g}), which no float holds; use map_estimate.")
         return value
 
     def _named(self, variables: Iterable[Hashable] | None, given: Evidence) -> list[int]:
@@ -219,7 +220,7 @@ class Maxima(Foundation):
                 best = most_probable(session, wanted, clock, report, uses_toulbar2=uses_toulbar2)
         states, score, upper_bound, is_optimal = best
         if score == -math.inf:
-            self._warn(
+            warn(
                 "No assignment of positive probability was found, so the one returned may have probability 0. "
                 "The evidence may be impossible; map_estimate with a longer time_limit searches further."
             )

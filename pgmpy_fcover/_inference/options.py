@@ -8,7 +8,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from .._backend.core.budget import Budget
 from .._backend.core.workers import hiring
@@ -66,7 +65,7 @@ def workers(n_jobs: Any) -> AbstractContextManager[None]:
     """Check ``n_jobs``, and return the context in which work goes to so many workers."""
     if n_jobs is not None and count("n_jobs", n_jobs, -sys.maxsize) == 0:
         raise ValueError("n_jobs=0 has no meaning; give a number of workers, or -1 for all cores.")
-    return hiring(effective_n_jobs(None if n_jobs is None else int(n_jobs)))
+    return hiring(None if n_jobs is None else int(n_jobs))
 
 
 def confidence(value: Any) -> float:

@@ -19,7 +19,8 @@ from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInferen
 from pgmpy_fcover._backend.core import workers
 from pgmpy_fcover._backend.exact import contraction
 from pgmpy_fcover._backend.exact.search import ExactSearch
-from pgmpy_fcover._inference import batch
+from pgmpy_fcover._inference import batch, learning
+from pgmpy_fcover._inference import options as checks
 from pgmpy_fcover._solvers import planner
 from pgmpy_fcover._tasks import preparation, scoring
 from tests.answers import grid_log_z
@@ -142,6 +143,21 @@ def test_scoring_goes_on_alone_on_an_empty_cluster():
     alone = scored()
     with on_dask(0, wait_for_workers_timeout=0.1), pytest.warns(UserWarning, match="goes on alone.*no worker"):
         assert scored() == alone
+
+
+def test_a_time_limit_does_not_wait_for_an_empty_cluster(monkeypatch):
+    monkeypatch.setattr(workers, "_STARTING_SHARE", 1e-3)
+    monkeypatch.setattr(workers, "_GRACE_SECONDS", 0.0)
+    with on_dask(0):
+        eliminated(time_limit=60, n_jobs=-1)
+
+
+def test_rounds_and_fits_take_no_more_of_a_cluster_than_was_asked_for():
+    with on_dask(3), checks.workers(2):
+        crew, holder = workers.current_workers(), SimpleNamespace(parcel=workers.Parcel(dict))
+        rounds = [crew.run(holder, lambda *_: get_worker().address, range(6), workers.Budget()) for _ in range(4)]
+        assert len(set(itertools.chain(*rounds))) == 2
+        assert [learning._threads(n_jobs) for n_jobs in (None, 2, -1)] == [1, 2, joblib.cpu_count()]
 
 
 PLACES = set()
