@@ -21,7 +21,7 @@ HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 
 # What each engine may import, besides itself.
 ENGINES = {
     "core": set(),
-    "fractional": {"core"},
+    "fractional": {"core", "exact", "buckets"},
     "exact": {"core"},
     "buckets": {"core", "exact"},
     "search": {"core", "exact", "buckets"},

@@ -1,5 +1,6 @@
 """The user's regions, covering numbers and elimination orders, checked and turned into integers."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sized
 from numbers import Real
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.core.arrays import FloatArray, Scope
+from .._backend.core.arrays import FloatArray, IntArray, Scope, runs_of, starts_of
 from .._backend.fractional.covers import repaired
 from .._backend.fractional.dag import RegionDag, Regions, blocks_of
 from .._limits import REGION_COUNT, TABLE_SIZE
@@ -16,6 +17,7 @@ from .model import IndexedModel, listed
 # Sums this close to 1 are taken for rounding, and are made exact.
 _SUM_TOLERANCE = 1e-6
 _SIGN_TOLERANCE = 1e-9
+_REGIONS_AT_ONCE = 2**12
 
 
 def read_scopes(indexed: IndexedModel, regions: Any) -> list[Scope]:
@@ -23,21 +25,31 @@ def read_scopes(indexed: IndexedModel, regions: Any) -> list[Scope]:
     if not isinstance(regions, Iterable):
         raise TypeError(f"regions must be 'auto', 'factors' or a list of variable collections, not {regions!r}.")
     REGION_COUNT.check(len(regions) if isinstance(regions, Sized) else 0, "The list of regions")
-    scopes, index = [], indexed.index
-    for region in regions:
-        if isinstance(region, str | bytes) or not isinstance(region, Iterable):
-            raise TypeError(f"A region must be a collection of variables, not {region!r}; write [{region!r}].")
-        names = list(region)
-        try:
-            scopes.append(tuple(sorted({index[name] for name in names})))
-        except (KeyError, TypeError):
-            for name in names:
-                indexed.variable_index(name, "Region variable")
-        if not names:
-            raise ValueError("A region is empty; each needs at least one variable.")
-        if len(scopes) > REGION_COUNT.maximum:
-            REGION_COUNT.check(len(scopes), "The list of regions")
-    return scopes
+    # An iterator may turn out too long, so its regions are held as small integers until it ends.
+    stream, batches, count = iter(regions), [], 0
+    while batch := list(itertools.islice(stream, _REGIONS_AT_ONCE)):
+        REGION_COUNT.check(count := count + len(batch), "The list of regions")
+        batches.append(_numbered(indexed, batch))
+    return [tuple(sorted(set(run))) for numbers, lengths in batches for run in runs_of(numbers, starts_of(lengths))]
+
+
+def _numbered(indexed: IndexedModel, regions: list[Any]) -> tuple[IntArray, IntArray]:
+    """Return the regions' variables, one region after another, and their lengths."""
+    if not set(map(type, regions)) <= {tuple, list, set, frozenset}:
+        for region in regions:
+            if isinstance(region, str | bytes) or not isinstance(region, Iterable):
+                raise TypeError(f"A region must be a collection of variables, not {region!r}; write [{region!r}].")
+        regions = list(map(list, regions))
+    lengths, narrowest = np.fromiter(map(len, regions), np.intp), np.min_scalar_type(len(indexed.variables))
+    if not lengths.all():
+        raise ValueError("A region is empty; each needs at least one variable.")
+    try:
+        numbers = np.fromiter(map(indexed.index.__getitem__, itertools.chain.from_iterable(regions)), narrowest)
+    except (KeyError, TypeError):
+        for name in itertools.chain.from_iterable(regions):
+            indexed.variable_index(name, "Region variable")
+        raise
+    return numbers, lengths.astype(np.min_scalar_type(lengths.max()))
 
 
 def regions_with(indexed: IndexedModel, scopes: Iterable[Scope]) -> Regions:

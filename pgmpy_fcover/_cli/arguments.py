@@ -74,7 +74,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         "--max-memory",
         metavar="SIZE",
         type=_size,
-        help="memory for the conditional method's tables, in bytes or as 256MiB or 2G (default: 2GiB)",
+        help="memory for tables, in bytes or as 256MiB or 2G (default: 2GiB)",
     )
     parser.add_argument(
         "--jobs", metavar="N", type=_jobs, default=1, help="worker processes, or -1 for all cores (default: 1)"
@@ -89,8 +89,6 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--quiet", action="store_true", help="no progress or notes on standard error")
     parser.add_argument("--version", action="version", version=f"fcover {__version__}")
     arguments = parser.parse_args(argv)
-    if arguments.max_memory is not None and arguments.method == "fractional":
-        parser.error("--max-memory needs --method conditional; the fractional method's regions do not grow")
     if arguments.write_estimate and (arguments.output is None or arguments.task != "PR"):
         parser.error("--write-estimate needs --output and --task PR")
     if arguments.query is not None and arguments.task != "MMAP":

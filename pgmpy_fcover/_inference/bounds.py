@@ -127,8 +127,8 @@ class Bounds(Foundation):
             Called with a `Progress` after each iteration. It stops the run by returning ``True``.
         n_jobs : int, optional
             Workers, as in joblib: -1 for all cores. By default one, or what ``joblib.parallel_config`` says. They take
-            the slices of an elimination and the branches of a bound, each within ``max_memory``; the paper's class
-            has no work for them. Without ``time_limit``, the result does not depend on them.
+            the slices of an elimination and the branches of a bound, each within ``max_memory``.
+            Without ``time_limit``, the result does not depend on them.
         show_progress : bool
             Whether to show a bar, if ``pgmpy.config.SHOW_PROGRESS`` is on too.
 

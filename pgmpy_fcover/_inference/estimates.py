@@ -12,7 +12,7 @@ from .._adapter.warning import warn
 from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._limits import JOINT_QUERY_SIZE, SAMPLE_SIZE, SCOPE_SIZE
-from .._solvers.simplifying import APPROXIMATE_MARGINALS
+from .._solvers.simplifying import APPROXIMATE_MARGINALS, ConditionalMethod
 from .._tasks.network import Evidence
 from .._tasks.posterior import Answer
 from .._tasks.sampling import draw_samples
@@ -146,7 +146,7 @@ class Estimates(Foundation):
         """
         posterior = self._sessions.posterior(read_evidence(self._indexed, evidence, virtual_evidence))
         session = posterior.session
-        if self._default_query_method == "estimate":
+        if isinstance(self._sessions.method, ConditionalMethod):
             return self._reported(posterior.log_partition_so_far())
         session.start(Budget())
         self._warn_unless_converged(session)
@@ -185,7 +185,8 @@ class Estimates(Foundation):
             Accepted as in pgmpy. A query shows no bar.
         method : str, optional
             ``"estimate"`` gives what `estimate` finds, and ``"bound"`` the upper bound's beliefs, which can be far from
-            the true marginals. The conditional class defaults to the first, and the paper's to the second.
+            the true marginals. The default is the first, unless the paper's class was given regions, numbers or
+            ``max_region_states``.
         time_limit : float, optional
             Seconds to spend. Without it, a fixed effort of some seconds, or none where there is an answer already.
         elimination_order : str or list, optional

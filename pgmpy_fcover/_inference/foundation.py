@@ -86,7 +86,8 @@ class Foundation(Inference, ABC):
 
     @property
     def _default_query_method(self) -> str:
-        return "estimate" if isinstance(self._sessions.method, ConditionalMethod) else "bound"
+        method = self._sessions.method
+        return "estimate" if method.seeks_exact or isinstance(method, ConditionalMethod) else "bound"
 
     def _reported(self, value: float, side: int = 0) -> float:
         return self._sessions.network.reported(value, side)

@@ -239,7 +239,8 @@ class SimplifyingSolver(Solver):
             self._earlier_bound = math.inf if ladder.best is None else ladder.best.bound
 
     def _has_time_to_simplify(self, budget: Budget) -> bool:
-        return self._seconds_to_simplify is not None and budget.remaining >= self._seconds_to_simplify
+        needed = self._seconds_to_simplify
+        return needed is not None and budget.remaining >= needed and not self.inner.exact
 
     def _simplify(self, budget: Budget) -> None:
         budget.check()

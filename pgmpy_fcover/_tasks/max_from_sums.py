@@ -40,7 +40,7 @@ class Sums:
         """The caller's session, unless that has limits on its regions, which are not meant for maxima."""
         own, method = self._own, self._own.method
         if method.seeks_exact:
-            return own
+            return own.conditional
         without_limits = ConditionalMethod(math.inf, method.max_bytes, None, method.seed)
         unlimited = Session(without_limits, own.source, own.allowed, own.record)
         return own.conditional if unlimited.large else unlimited

@@ -18,10 +18,12 @@ from .._backend.maxima.goal import Goal
 from .._backend.rounds.suitability import FEWEST_VARIABLES
 from .._backend.search.local import LocalSearch
 from .._backend.search.lower_bound import LowerBound
+from .._solvers.automatic import AutomaticSolver
 from .._solvers.core import Core
+from .._solvers.fractional_method import FractionalMethod
 from .._solvers.large import LargeSolver
 from .._solvers.max_relaxation import decoded_assignment
-from .._solvers.simplifying import ConditionalMethod, SimplifyingSolver
+from .._solvers.simplifying import SimplifyingSolver
 from .._solvers.solver import Method, Outlook, Solver
 from .assignment_search import Maximization
 from .record import Incumbent, Record
@@ -38,10 +40,17 @@ _DECODING_SHARE = 0.3
 class Session:
     """Bounds on the sum of ``source`` over its ``allowed`` states. Sessions of one sum share a ``record``."""
 
-    def __init__(self, method: Method, source: Problem, allowed: BoolArray, record: Record | None = None) -> None:
+    def __init__(
+        self,
+        method: Method,
+        source: Problem,
+        allowed: BoolArray,
+        record: Record | None = None,
+        solver: Solver | None = None,
+    ) -> None:
         self.method, self.source, self.allowed, self.record = method, source, allowed, record or Record()
         self._restriction = restrict_to_support(source, allowed)
-        self._solver = None if self._restriction is None else method.solver_for(self._restriction.problem)
+        self._solver = None if self._restriction is None else solver or method.solver_for(self._restriction.problem)
         self._core_search: LocalSearch | None = None
         self._lower: tuple[LowerBound, Core] | None = None
         self._maximizations: dict[bytes, Maximization] = {}
@@ -68,11 +77,11 @@ class Session:
     @cached_property
     def conditional(self) -> Session:
         """The conditional method's session on the same problem, on which lower bounds and samplers work."""
-        method = self.method
-        if isinstance(method, ConditionalMethod):
+        if not isinstance(self.method, FractionalMethod):
             return self
-        own = ConditionalMethod(method.max_region_states, method.max_bytes, None, method.seed)
-        return Session(own, self.source, self.allowed, self.record)
+        # The presolve and the search for an elimination are then done once for both.
+        shared = self._solver.conditional if isinstance(self._solver, AutomaticSolver) else None
+        return Session(self.method.conditional, self.source, self.allowed, self.record, shared)
 
     @property
     def simplifying(self) -> SimplifyingSolver:

@@ -1,5 +1,6 @@
 """Choose the partitions of a wide cover: each joins what the earlier ones cut."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,8 +12,8 @@ from .partitions import Partitioner, merged_further, partition_price
 
 # A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
 FEWEST_PARTITIONS, _MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 10, 0.003
-# A table's strength grows by this factor for each earlier partition that cut it, and by the second if all did.
-_RECUT_PENALTY, _UNCOVERED_PENALTY = 2.0, 4.0
+# A table's strength grows by this many times itself for each earlier partition that cut it.
+_RECUT_PENALTY = 6.0
 # Strengths vary at random by about this share, which breaks ties differently in each partition.
 _NOISE = 0.1
 # Planning a partition's elimination takes this many times as long as finding it, or less if its regions keep the order
@@ -21,7 +22,7 @@ PLANNING_FACTOR, HURRIED_PLANNING_FACTOR = 5.0, 2.5
 # Mergers under new orders may take this many priced seconds for each entry of a partition's buckets.
 _MERGING_SECONDS = 2e-7
 # A partition is made again if its entries exceed their allowance by the first factor, or miss it by the second.
-_TOO_LARGE, _TOO_SMALL = 1.4, 2.5
+_TOO_LARGE, _TOO_SMALL, _MOST_ATTEMPTS = 2.0, 2.5, 4
 
 
 class Mixture:
@@ -44,40 +45,43 @@ class Mixture:
         return min((Partitioner(self._tables, order) for order in self._orders.whole_orders), key=cut)
 
     def fill(self, partitioner: Partitioner, max_states: float, entries: float, count: int, is_trial: bool) -> None:
-        """Make about ``count`` partitions with so many ``entries`` in all. A trial takes as many as cover the tables."""
-        budget, strengths, each = self._budget, self._strengths, entries / count
-        is_hurried = PLANNING_FACTOR * count * self._price > budget.remaining + budget.spent
-        merging = 0.0 if is_trial else _MERGING_SECONDS * each
-
-        def partition(emphasis: FloatArray | float) -> list[OrderedRegion]:
-            varied = strengths * emphasis * np.exp(_NOISE * self._rng.standard_normal(len(strengths)))
-            regions = partitioner.partition(varied, self.max_states, budget)
-            if is_hurried:
-                return self._orders.adopt(regions)
-            return merged_further(regions, varied, self.max_states, self._orders, merging, budget)
-
-        self.max_states = max_states
-        regions = partition(1.0)
-        for _ in range(3):
-            ratio = each / sum(region.entries for region in regions)
-            has_time = budget.remaining > (count + 1) * PLANNING_FACTOR * self._price
-            if 1 / _TOO_LARGE < ratio < (_TOO_SMALL if has_time else math.inf) or len(regions) == 1:
-                break
-            self.max_states *= min(ratio, 8) if ratio > 1 else min(ratio, 0.5)
-            regions = partition(1.0)
-
+        """Make about ``count`` partitions with so many ``entries`` in all. A trial makes enough to cover the tables."""
+        self.max_states, budget, strengths = max_states, self._budget, self._strengths
+        is_hurried = PLANNING_FACTOR * count * self._price > budget.remaining
+        merging = None if is_hurried else 0.0 if is_trial else _MERGING_SECONDS * entries / count
         cuts, used = np.zeros(len(strengths)), 0.0
-        while True:
+        for made in range(1, _MOST_PARTITIONS + 1):
+            is_resized = made == 1 and not is_trial and not is_hurried
+            regions = self._fitted(
+                partitioner, strengths * (1 + _RECUT_PENALTY * cuts), entries / count, merging, is_resized
+            )
             self.partitions.append([region.variables for region in regions])
             cuts += self._tables.are_cut_by(self.partitions[-1])
-            made, used = len(self.partitions), used + sum(region.entries for region in regions)
-            is_covered = strengths @ (cuts == made) <= _UNCOVERED_SHARE * strengths.sum()
-            has_room = used * (1 + 0.5 / made) < entries and made <= count if is_covered else is_trial or used < entries
+            used += sum(region.entries for region in regions)
+            if strengths @ (cuts == made) <= _UNCOVERED_SHARE * strengths.sum():
+                wants_more = made <= count and used * (1 + 1 / made) < entries
+            else:
+                wants_more = is_trial or made < count or used < entries
             has_time = budget.remaining > HURRIED_PLANNING_FACTOR * made * self._price / 2
-            if (
-                not cuts.any()
-                or made == _MOST_PARTITIONS
-                or (made >= FEWEST_PARTITIONS and not (has_room and has_time))
-            ):
+            if not cuts.any() or (made >= FEWEST_PARTITIONS and not (wants_more and has_time)):
                 return
-            regions = partition(1 + _RECUT_PENALTY * cuts + _UNCOVERED_PENALTY * (cuts == made))
+
+    def _fitted(
+        self, partitioner: Partitioner, strengths: FloatArray, entries: float, merging: float | None, may_grow: bool
+    ) -> list[OrderedRegion]:
+        """Return a partition of about so many ``entries``. Without time for ``merging``, it keeps the whole's order."""
+        strengths = strengths * np.exp(_NOISE * self._rng.standard_normal(len(strengths)))
+        for attempt in itertools.count(1):
+            regions = partitioner.partition(strengths, self.max_states, self._budget)
+            if merging is None:
+                regions = self._orders.adopt(regions)
+            else:
+                regions = merged_further(regions, strengths, self.max_states, self._orders, merging, self._budget)
+            # No partition has fewer entries than the tables themselves.
+            ratio = max(entries, len(self._tables.logs)) / sum(region.entries for region in regions)
+            may_grow &= self._budget.remaining > 2 * self._budget.spent and len(regions) > 1
+            if attempt == _MOST_ATTEMPTS or 1 / _TOO_LARGE < ratio < (_TOO_SMALL if may_grow else math.inf):
+                break
+            may_grow &= ratio > 1
+            self.max_states *= min(ratio, 8) if may_grow else min(ratio, 0.5)
+        return regions

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.arrays import FloatArray, sum_by
 from ..core.budget import Budget
+from ..core.problem import ORDINARY_LOG
 from ..core.threads import blas
 from .covers import repaired
 from .dag import Regions
@@ -20,6 +21,7 @@ from .quasi_newton import MessageDescent, Point
 STEPS_PER_ROUND = 6
 # A region with the number 0 is evaluated at this weight, which can only raise the bound, by less than rounding.
 _NO_WEIGHT = 1e-14
+_ROUNDING = 2.0**-52
 # The dual has corners where tables are steep. Weights then start higher, by one for so many nats around a variable.
 _NATS_PER_HEAT, _MOST_HEAT = 6.0, 30.0
 # They are back at the covering numbers after this share of the annealing.
@@ -169,12 +171,13 @@ class WideCover:
         numbers, value = self._numbers(cover), point.value
         if not np.array_equal(numbers, point.weights):
             value = float(numbers @ self.plan.evaluate(point.copies, numbers, budget, marginals=False).log_sums)
-        value += self.plan.tables.constant
-        copies = self.plan.copies
-        is_whole = sum_by(copies.tables, numbers[copies.regions] == 1.0).all() or value == -math.inf
-        return WideBound(
-            value, self.regions, cover, self._descent.beliefs(point), self.plan.largest_table, bool(is_whole)
-        )
+        plan, value = self.plan, value + self.plan.tables.constant
+        is_exact = value == -math.inf or sum_by(plan.copies.tables, numbers[plan.copies.regions] == 1.0).all()
+        if not is_exact:
+            # Messages that answer large penalties lose digits in every sum that they pass through.
+            sizes = np.abs(point.copies)
+            value += _ROUNDING * math.sqrt(len(plan.copies.cards)) * float(sizes.sum(where=sizes > ORDINARY_LOG))
+        return WideBound(value, self.regions, cover, self._descent.beliefs(point), plan.largest_table, bool(is_exact))
 
     def _numbers(self, cover: FloatArray) -> FloatArray:
         return np.maximum(cover[self._summed], _NO_WEIGHT)

@@ -20,11 +20,11 @@ from .partitions import Partitioner, partition_price
 from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
 
 # A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
-_OWN_SHARE, _MEAN_SHARE = 0.1, 0.05
+_OWN_SHARE, _MEAN_SHARE = 0.5, 0.2
 # Planning may take this share of the time.
 _PLANNING_SHARE = 0.35
 # A cover is sized for this many passes, or for the second number if its dual is rugged.
-_PASSES, _RUGGED_PASSES = 30, 75
+_PASSES, _RUGGED_PASSES = 30, 130
 # A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
 _TRIAL_STATES, _TRIAL_SHARE = 256, 0.22
 # Before any plan, an entry of a bucket is expected to take these priced seconds and bytes.
