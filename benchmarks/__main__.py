@@ -14,7 +14,7 @@ SUITES = {
     "intervals": "guaranteed intervals on single spins",
     "maxima": "MAP on a folder of UAI models, beside toulbar2, and marginal MAP",
     "learning": "maximum likelihood beside pseudo-likelihood",
-    "paper": "the paper's Figures 3 to 5; with a folder of spin glasses, also their reference values",
+    "paper": "the paper's Figures 3 to 5, and its class's defaults; with a folder, on its models",
     "large": "a million spins, a large image, time limits, and with --weights a Boltzmann machine",
     "speed": "sweeps, passes, threads and batches; with a folder, also sweeps on its models",
 }

@@ -62,7 +62,7 @@ def figure_4(_: Namespace, report: Report) -> None:
         infer = with_one_ninth(spin_glass(side), side)
         infer.log_partition_upper_bound()
         solver = solver_of(infer)
-        regions, dual = solver.dag.regions, solver.best.dual
+        regions, dual = solver.regions, solver.best.dual
         entropies = dual.entropies(dual.beliefs(solver.best.state))
         ours, our_seconds = timed(lambda r=regions, h=entropies: BarrierSolver(r).solve(h, epsilon, 100, Budget()))
         best, seconds_of_highs = timed(lambda r=regions, h=entropies: solve_with_highs(r, h, Budget()))
@@ -103,11 +103,25 @@ def directions(_: Namespace, report: Report) -> None:
     report.table(rows)
 
 
+def _grown(model: object) -> FractionalCoveringInference:
+    return FractionalCoveringInference(model, max_region_states=4096)
+
+
+def _strips(side: int, width: int) -> list[list[int]]:
+    """Return strips of rows and of columns, each at two offsets."""
+    grid, cuts = (
+        np.arange(side * side).reshape(side, side),
+        [range(start, side, width) for start in (width, width // 2)],
+    )
+    return [strip.ravel().tolist() for lines in (grid, grid.T) for cut in cuts for strip in np.split(lines, cut)]
+
+
 def figure_5(_: Namespace, report: Report) -> None:
     methods = {
         "Cover of 1/9": lambda model: with_one_ninth(model, 10).log_partition_upper_bound(),
         "Tightened cover": lambda model: FractionalCoveringInference(model, squares(10)).tighten().upper_bound,
-        "Grown cover": lambda model: FractionalCoveringInference(model).tighten().upper_bound,
+        "Grown cover": lambda model: _grown(model).tighten().upper_bound,
+        "Wide cover": lambda model: FractionalCoveringInference(model, _strips(10, 4)).tighten().upper_bound,
         "Optimised TRW": best_trw,
         "Conditional, 16 states": lambda model: ConditionalCoveringInference(model, 16).tighten().upper_bound,
     }
@@ -152,7 +166,7 @@ def references(arguments: Namespace, report: Report) -> None:
         )
         row["Tightened - best cover"] = f"{fixed(result.upper_bound - known['best_cover'], 4)} ({seconds:.1f} s)"
         row["Our TRW - best TRW"] = fixed(best_trw(model) - known["best_trw"], 2)
-        grown, seconds = timed(FractionalCoveringInference(model).tighten)
+        grown, seconds = timed(_grown(model).tighten)
         row["Grown - best TRW"] = f"{fixed(grown.upper_bound - known['best_trw'], 2)} ({seconds:.1f} s)"
         row["16 states - best TRW"] = fixed(small - known["best_trw"], 2)
         row["MAP: conditional, paper's, Mplp"] = ", ".join(
@@ -164,28 +178,34 @@ def references(arguments: Namespace, report: Report) -> None:
         report.say("A star marks a score that is proven optimal.")
 
 
-def growth(arguments: Namespace, report: Report) -> None:
-    """Gaps with automatic regions on a folder's models of known ln Z, in the time limit."""
-    rows = []
-    for instance in instances_in(arguments.folder, arguments.models):
-        if (log_z := instance.reference.get("log_z")) is None:
-            continue
-        infer = FractionalCoveringInference(instance.model)
-        result = infer.tighten(instance.evidence, time_limit=arguments.time_limit)
-        early = [step.upper_bound for step in result.history if step.seconds <= arguments.time_limit / 10]
-        error = max(instance.queried_variations(infer), default=None)
-        rows.append(
-            {
-                "Model": instance.name,
-                "First gap": fixed(result.initial_upper_bound - log_z, 2),
-                "After a tenth": fixed(min(early, default=result.initial_upper_bound) - log_z, 2),
-                "Final gap": fixed(result.upper_bound - log_z, 3),
-                "Regions": len(result.covering_numbers),
-                "Marginal error": "" if error is None else fixed(error, 2),
-            }
-        )
-    if rows:
-        report.table(rows)
+def _default_row(name: str, model: object, evidence: dict, log_z: float | None, time_limit: float) -> dict[str, object]:
+    result, seconds = timed(lambda: FractionalCoveringInference(model).tighten(evidence, time_limit=time_limit))
+    other = ConditionalCoveringInference(model)
+    rival = other.tighten(evidence, time_limit=time_limit)
+    floor = other.log_partition_lower_bound(evidence, time_limit=time_limit) if log_z is None else log_z
+    again = FractionalCoveringInference(model, covering_numbers=result.covering_numbers)
+    bound, again_seconds = timed(lambda: again.log_partition_upper_bound(evidence))
+    return {
+        "Model": name + "*" * (log_z is None and not rival.exact),
+        "Upper bound": fixed(result.upper_bound, 2),
+        "First gap": fixed(result.initial_upper_bound - floor, 1),
+        "Gap": f"exact in {seconds:.1f} s" if result.exact else fixed(result.upper_bound - floor, 1),
+        "Conditional class's gap": "exact" if rival.exact else fixed(rival.upper_bound - floor, 1),
+        "Handed on": f"{bound - result.upper_bound:+.2f} in {again_seconds:.1f} s",
+    }
+
+
+def default(arguments: Namespace, report: Report) -> None:
+    """Both classes with their default arguments, on a spin glass or a folder's models, and the cover in a new object."""
+    cases = [
+        (each.name, each.model, each.evidence, each.reference.get("log_z"))
+        for each in instances_in(arguments.folder, arguments.models)
+    ]
+    if not cases:
+        model = spin_glass(40)
+        cases = [("spin_glass(40)", model, {}, ConditionalCoveringInference(model).estimate().log_partition)]
+    report.table([_default_row(*case, arguments.time_limit) for case in cases])
+    report.say("A star marks a model whose gaps are to the conditional class's lower bound.")
 
 
 PARTS = {
@@ -194,5 +214,5 @@ PARTS = {
     "directions": directions,
     "figure-5": figure_5,
     "references": references,
-    "growth": growth,
+    "default": default,
 }

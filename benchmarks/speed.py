@@ -45,7 +45,7 @@ def sweeps(arguments: Namespace, report: Report) -> None:
     tightened.tighten(max_iter=30)
     cases = [("100x100, cover of 1/9", with_one_ninth(model, 100), None), ("100x100, tightened", tightened, None)]
     cases += [
-        (each.name, FractionalCoveringInference(each.model), each.evidence)
+        (each.name, FractionalCoveringInference(each.model, max_region_states=4096), each.evidence)
         for each in instances_in(arguments.folder, arguments.models)
     ]
     for name, infer, evidence in cases:

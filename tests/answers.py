@@ -72,8 +72,11 @@ def grid_log_z(model, side):
     return float(logsumexp(row))
 
 
-def conic_bound(model, regions, cover=None):
-    """Equation (2) for ``cover``, or its minimum over all covers, as an exponential-cone program."""
+def conic_bound(model, regions, cover=None, agree_on=math.inf):
+    """Equation (2) for ``cover``, or its minimum over all covers, as an exponential-cone program.
+
+    Regions agree with those within them that have at most ``agree_on`` variables.
+    """
     import cvxpy as cp
 
     cards = model.get_cardinality()
@@ -84,7 +87,7 @@ def conic_bound(model, regions, cover=None):
     beliefs = {r: cp.Variable(len(states[r]), nonneg=True) for r in regions}
     constraints = [cp.sum(b) == 1 for b in beliefs.values()]
     for small, large in itertools.permutations(regions, 2):
-        if small < large:
+        if small < large and len(small) <= agree_on:
             agree = np.array([[x.items() <= y.items() for y in states[large]] for x in states[small]], dtype=float)
             constraints.append(agree @ beliefs[large] == beliefs[small])
     energy = 0

@@ -148,7 +148,7 @@ def test_the_estimate_stands_beside_the_bounds_and_goes_to_the_file_only_on_requ
     assert not result["reliable"] or abs(result["estimate"] - log_z) <= 4 * result["standard_error"] + 0.15
     result = strict_json(fcover(f"{command} --json --write-estimate")[1])
     assert result_lines() == ("PR", [[pytest.approx(result["estimate"] / math.log(10))]])
-    assert "95% interval" in fcover("m.uai --time-limit 0.1 --method fractional")[1]
+    assert "95% interval" in fcover("m.uai --time-limit 0.1 --method fractional --max-memory 32KiB")[1]
 
 
 def test_exact_marginals_are_told_apart_from_an_exact_ln_z(fcover):
@@ -260,7 +260,6 @@ def test_an_impossible_set_does_not_cost_the_others_their_answers(fcover):
         ("m.uai --time-limit 0", "", 2, "positive number of seconds"),
         ("m.uai --time-limit nan", "", 2, "positive number of seconds"),
         ("m.uai --max-memory lots", "", 2, "256MiB"),
-        ("m.uai --max-memory 1G --method fractional", "", 2, "needs --method conditional"),
         ("m.uai --evidence bad --no-evidence", "", 2, "not allowed with"),
     ],
 )

@@ -65,7 +65,7 @@ class FractionalCoveringInference(CoveringInference):
     >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
     >>> result = FractionalCoveringInference(spin_glass(10)).tighten(show_progress=False)
     >>> round(result.upper_bound, 2), result.exact
-    (99.06, True)
+    (98.66, True)
     """
 
     def __init__(

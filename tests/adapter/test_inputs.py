@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -264,7 +265,9 @@ def test_long_chains(length, card):
         message = np.logaddexp.reduce(message[:, None] + np.log(each.values), axis=0)
     log_z = logsumexp(message)
     assert ConditionalCoveringInference(model).log_partition_upper_bound() == pytest.approx(log_z)
-    assert log_z <= FractionalCoveringInference(model).log_partition_upper_bound() < log_z + 0.1 * length
+    assert FractionalCoveringInference(model).log_partition_upper_bound() == pytest.approx(log_z)
+    capped = FractionalCoveringInference(model, max_region_states=4096)
+    assert log_z <= capped.log_partition_upper_bound() < log_z + 0.1 * length
 
 
 def test_limits_refuse_by_name_and_leave_the_object_working(inference):
@@ -282,11 +285,24 @@ def test_limits_refuse_by_name_and_leave_the_object_working(inference):
 
 def test_limits_on_regions():
     with pytest.raises(ValueError, match="limit on table size"):
-        FractionalCoveringInference(spin_glass(6), [range(36)])
+        FractionalCoveringInference(spin_glass(6), [range(36)], covering_numbers="bethe")
     with pytest.raises(ValueError, match="limit on the number of regions"):
         FractionalCoveringInference(spin_glass(2), [(0, 1)] * (_limits.REGION_COUNT.maximum + 1))
     with pytest.raises(ValueError, match="limit on the size of a region graph"):
-        FractionalCoveringInference(spin_glass(6), [range(26)]).log_partition_upper_bound()
+        FractionalCoveringInference(spin_glass(6), [range(26)], 2**27).log_partition_upper_bound()
+
+
+def test_an_endless_list_of_regions_is_refused_in_little_memory(monkeypatch):
+    monkeypatch.setattr("pgmpy_fcover._adapter.regions.REGION_COUNT", _limits.REGION_COUNT._replace(maximum=100_000))
+    model = spin_glass(10)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="limit on the number of regions"):
+            FractionalCoveringInference(model, itertools.combinations(range(100), 5))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20 * 100_000
 
 
 def test_the_widest_scope_works_and_a_wider_one_is_refused(inference, loose):

@@ -24,12 +24,13 @@ def test_a_grid_is_exact_even_where_probabilities_would_underflow(coupling):
 
 
 @pytest.mark.parametrize("name", ["alarm", "hepar2", "pigs"])
-def test_marginals_equal_variable_elimination(name):
+def test_marginals_equal_variable_elimination(inference, name):
     model = get_example_model(name)
     sample = model.simulate(1, seed=0, show_progress=False).iloc[0]
     leaves = sorted(model.get_leaves())[::3][:12]
     evidence = {leaf: sample[leaf] for leaf in leaves}
-    infer, exact = ConditionalCoveringInference(model), VariableElimination(model)
+    infer, exact = inference(model), VariableElimination(model)
+    assert infer.tighten(evidence).exact
     for variable in sorted(set(model) - set(leaves))[:: len(model) // 8]:
         ours, theirs = (infer.query([variable], evidence), exact.query([variable], evidence, show_progress=False))
         assert ours.state_names == {variable: theirs.state_names[variable]}
@@ -51,7 +52,7 @@ def test_small_regions_beat_the_papers_best_cover():
     model = spin_glass(7)
     log_z = grid_log_z(model, 7)
     ours = ConditionalCoveringInference(model, max_region_states=16).tighten(max_iter=30)
-    papers = FractionalCoveringInference(model).tighten(max_iter=30)
+    papers = FractionalCoveringInference(model, max_region_states=4096).tighten(max_iter=30)
     assert not ours.exact
     assert 0 < ours.upper_bound - log_z < (papers.upper_bound - log_z) / 4
 

@@ -69,14 +69,15 @@ def test_a_component_that_fits_is_one_region_and_exact():
 def test_automatic_regions_help_on_irregular_graphs(graph):
     model = pairwise(graph.edges)
     automatic, plain = (
-        FractionalCoveringInference(model, r).tighten(max_iter=20).upper_bound for r in ("auto", "factors")
+        FractionalCoveringInference(model, r, 4096).tighten(max_iter=20).upper_bound for r in ("auto", "factors")
     )
     assert automatic < plain - 0.5
 
 
-def test_the_cover_of_a_result_gives_its_bound_again():
+@pytest.mark.parametrize("max_region_states", [None, 256])
+def test_the_cover_of_a_result_gives_its_bound_again(max_region_states):
     model, evidence = spin_glass(4), {5: 1}
-    result = FractionalCoveringInference(model).tighten(evidence, max_iter=10)
+    result = FractionalCoveringInference(model, "auto", max_region_states).tighten(evidence, max_iter=10)
     again = FractionalCoveringInference(model, covering_numbers=result.covering_numbers)
     assert again.log_partition_upper_bound(evidence) == pytest.approx(result.upper_bound, abs=0.05)
 

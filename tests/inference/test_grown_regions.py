@@ -1,4 +1,4 @@
-"""The paper's class with automatic regions, which `tighten` grows."""
+"""The paper's class with `max_region_states`, up to which `tighten` grows tabulated regions."""
 
 import math
 import pickle
@@ -106,7 +106,7 @@ def test_the_region_graph_follows_the_cover(topology):
 def test_a_grown_region_can_prove_that_z_is_zero():
     odd_ring = [factor((i, (i + 1) % 9), [0, 1, 1, 0]) for i in range(9)]
     problem = problem_of(markov(*odd_ring, factor((8, 9), [1.1, 1, 1, 1.1]), factor((9, 10), [9, 1, 1, 9])))
-    solver, unlimited = fractional.FractionalMethod(1024, "hasse", "auto", 0.0).solver_for(problem), budget.Budget()
+    solver, unlimited = fractional.TabulatedMethod(1024, "hasse", "auto", 0.0).solver_for(problem), budget.Budget()
     solver.start(unlimited)
     assert solver.upper_bound > -math.inf
     for _ in range(39):
@@ -124,7 +124,7 @@ def test_queries_read_the_grown_regions():
         return np.abs([beliefs[v].values[0] for v in range(16)] - truth).mean()
 
     infer, _ = grown(model, 1024)
-    assert error(infer) < 0.7 * error(FractionalCoveringInference(model))
+    assert error(infer) < 0.7 * error(FractionalCoveringInference(model, max_region_states=1024))
     np.testing.assert_allclose(infer.query([0, 5]).values.sum(axis=1), infer.query([0]).values, atol=1e-6)
 
 
@@ -136,7 +136,7 @@ def test_growth_repeats_itself_across_calls_and_pickles():
 def test_a_sweep_keeps_to_the_limit_on_memory(monkeypatch):
     monkeypatch.setattr(growing, "GROWN_SWEEP_SIZE", 6000)
     monkeypatch.setattr(growing, "_PARTITIONS_THAT_FIT", 0.1)
-    infer, sizes = FractionalCoveringInference(GRID), []
+    infer, sizes = FractionalCoveringInference(GRID, max_region_states=4096), []
     solver = infer._session(None, None).solver
 
     def note_size(_):
@@ -164,8 +164,8 @@ def test_a_short_limit_does_not_all_go_to_the_first_cover(monkeypatch):
     monkeypatch.setattr(budget, "perf_counter", lambda: now[0])
     monkeypatch.setattr(budget.Budget, "charge", charge_the_clock)
     model = spin_glass(10, coupling=3)
-    first = FractionalCoveringInference(model).log_partition_upper_bound()
-    result = FractionalCoveringInference(model).tighten(time_limit=now[0])
+    first = FractionalCoveringInference(model, max_region_states=4096).log_partition_upper_bound()
+    result = FractionalCoveringInference(model, max_region_states=4096).tighten(time_limit=now[0])
     assert result.stop_reason == "time_limit" and result.upper_bound < first - 1
 
 

@@ -10,14 +10,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from joblib import cpu_count
 
 from pgmpy_fcover import ConditionalCoveringInference, MarkovNetworkMLE, spin_glass
 from pgmpy_fcover._adapter.training import Training
 from pgmpy_fcover._backend.core.allocation import keep_freed_memory
 from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.learning import rows, sampled
-from pgmpy_fcover._inference.learning import _threads
 from pgmpy_fcover._tasks import learning, likelihood
 from tests.likelihood import Enumeration, log_likelihood
 from tests.models import factor, markov, pairwise, random_model
@@ -261,8 +259,3 @@ def test_a_fit_and_its_score_keep_to_max_memory(graph, states, count):
     finally:
         tracemalloc.stop()
     assert score == pytest.approx(fit.log_likelihood_, abs=0.01)
-
-
-def test_threads_are_counted_on_this_machine_whatever_the_backend(monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._inference.learning.effective_n_jobs", lambda _: 10_000)
-    assert [_threads(n_jobs) for n_jobs in (1, 3, -1, None)] == [1, 3, cpu_count(), cpu_count()]

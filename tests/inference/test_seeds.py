@@ -34,6 +34,10 @@ def test_a_generator_seeds_the_samplers():
     rng = np.random.default_rng(2)
     found = ConditionalCoveringInference(MODEL, max_region_states=4, seed=rng).estimate(seed=rng, marginals=False)
     assert not found.exact and found.log_partition == pytest.approx(LOG_Z, abs=0.02)
+    truth = Enumeration(MODEL).probability({0: 1})
+    for seed in (rng, None):
+        low, high = ConditionalCoveringInference(MODEL).probability_bounds({0: 1}, confidence=0.95, seed=seed)
+        assert [low, high] == pytest.approx([truth] * 2)
 
 
 def test_a_bad_seed_is_named():

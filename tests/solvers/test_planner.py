@@ -138,7 +138,7 @@ def test_the_result_says_what_was_done_and_what_more_would_take():
 
 
 def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(monkeypatch):
-    monkeypatch.setattr(simplifying, "_MOST_FACTORS_TO_TRY_WHOLE", 0)
+    monkeypatch.setattr(simplifying, "MOST_FACTORS_TO_TRY_WHOLE", 0)
     monkeypatch.setattr(simplifying, "_OPENING_SECONDS_PER_FACTOR", math.inf)
     monkeypatch.setattr(simplifying.SimplifyingSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
     Clock(monkeypatch, 1)

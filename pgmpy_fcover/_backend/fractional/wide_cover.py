@@ -143,7 +143,7 @@ class WideCover:
         self._state = after
 
     def _advance(self, progress: float, rounds_left: float) -> float:
-        """Return the share of the annealing to do in this round, such that it ends in time. It then goes on steadily."""
+        """Return the share of the annealing to do in this round, so that it ends in time, and then goes on."""
         if progress >= 1 or not self.is_rugged:
             return 1 / _QUICK_ANNEALING_ROUNDS
         return max((1.000001 - progress) / max(rounds_left, 1.0), 1 / _MOST_ANNEALING_ROUNDS)
