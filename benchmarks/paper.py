@@ -196,7 +196,7 @@ def _default_row(name: str, model: object, evidence: dict, log_z: float | None, 
 
 
 def default(arguments: Namespace, report: Report) -> None:
-    """Both classes with their default arguments, on a spin glass or a folder's models, and the cover in a new object."""
+    """Both classes as they come, on a spin glass or a folder's models, and the cover in a new object."""
     cases = [
         (each.name, each.model, each.evidence, each.reference.get("log_z"))
         for each in instances_in(arguments.folder, arguments.models)

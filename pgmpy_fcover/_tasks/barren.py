@@ -24,6 +24,8 @@ _ROUND_SHARE = 0.45
 _SHALLOW_WORK = 3.0
 # The price of each table in a direct elimination, and that of planning a backward pass and of each table in it.
 _DIRECT_SECONDS, _PLANNING_SECONDS, _PASS_SECONDS = 5e-5, 8e-3, 4e-4
+# A pass lets slightly rounded CPDs move their ancestors' marginals by about 1e-8, so it must save this much more.
+_ROUNDING_SECONDS = 0.25
 
 
 class BarrenNodes:
@@ -102,7 +104,8 @@ class BarrenNodes:
         # Rounded CPDs make a node's marginal depend on which of its descendants are there.
         if not self._network.is_normalised:
             return False
-        tables = (_PLANNING_SECONDS + _PASS_SECONDS * len(nodes)) / _DIRECT_SECONDS
+        seconds = _PLANNING_SECONDS + _PASS_SECONDS * len(nodes) + _ROUNDING_SECONDS * bool(self._network.drift)
+        tables = seconds / _DIRECT_SECONDS
         sizes = itertools.accumulate(len(self._needed_by([node])) for node in wanted)
         return any(size > tables for size in sizes)
 

@@ -37,6 +37,14 @@ def test_marginals_equal_variable_elimination(inference, name):
         np.testing.assert_allclose(ours.values, theirs.values, atol=1e-6)
 
 
+def test_rounded_cpds_of_barren_nodes_move_no_marginal():
+    model = get_example_model("hepar2")
+    evidence, exact = {"ascites": "present", "jaundice": "absent"}, VariableElimination(model)
+    ours = FractionalCoveringInference(model).query(sorted(set(model) - set(evidence)), evidence, joint=False)
+    for variable in list(ours)[::3]:
+        np.testing.assert_allclose(ours[variable].values, exact.query([variable], evidence).values, rtol=0, atol=1e-12)
+
+
 def test_all_marginals_come_from_one_backward_pass(monkeypatch):
     calls, marginals = [], Elimination.marginals
     monkeypatch.setattr(Elimination, "marginals", lambda self: calls.append(1) or marginals(self))
