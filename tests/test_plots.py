@@ -12,7 +12,7 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, FactorGraph
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, Progress, spin_glass
-from pgmpy_fcover.plots import plot_cover, plot_history, plot_region_graph
+from pgmpy_fcover.plots import _region_graph, plot_cover, plot_history, plot_region_graph
 
 MarkovNetwork = type(spin_glass(1))
 AWKWARD_NAMES = ["$_$", "_hidden", ("a", 1), 1, "1"]
@@ -245,3 +245,57 @@ def test_history_shows_an_estimate_within_its_interval():
     assert texts[1:] == ["estimate (not reliable)", "90% interval (-inf to 7.25)"] and not ax.patches
     with pytest.raises(TypeError, match="estimate must be"):
         plot_history(result, estimate=6.5)
+
+
+def covered_by(side, numbers):
+    """Return an object for a grid with these regions, where single variables make up the rest."""
+    rest = {frozenset([i]): 1 - sum(c for region, c in numbers.items() if i in region) for i in range(side**2)}
+    return FractionalCoveringInference(spin_glass(side), covering_numbers=numbers | rest)
+
+
+def block(side, rows, columns):
+    return frozenset(side * row + column for row in rows for column in columns)
+
+
+def outlines_on_grid(infer, side):
+    """Return the axes, and the colour of each outline by the variables that it encloses."""
+    points = [divmod(i, side) for i in range(side**2)]
+    ax = plot_cover(infer, pos=dict(enumerate(points)))
+    (polygons,) = [drawn for drawn in ax.collections if isinstance(drawn, PolyCollection)]
+    colours = {}
+    for path, edge in zip(polygons.get_paths(), polygons.get_edgecolor(), strict=True):
+        # A point in a hole is inside two loops.
+        loops = sum(type(path)(loop).contains_points(points) for loop in path.to_polygons())
+        colours[frozenset(np.flatnonzero(loops % 2).tolist())] = tuple(edge)
+    return ax, colours
+
+
+def test_outlines_enclose_just_their_variables():
+    holed = block(12, range(5), range(12)) - {26, 30, 31}
+    in_pieces = block(12, [5, 6, 10], range(11)) | {143}
+    scattered = block(12, [8], range(0, 10, 2))
+    ax, colours = outlines_on_grid(covered_by(12, dict.fromkeys([holed, in_pieces, scattered], 1.0)), 12)
+    assert set(colours) == {holed, in_pieces, scattered}
+    assert ax.get_legend() is None
+
+
+def test_overlapping_wide_regions_are_coloured_by_partition():
+    top, bottom, left = block(9, range(4), range(9)), block(9, range(4, 9), range(9)), block(9, range(9), range(4))
+    ax, colours = outlines_on_grid(covered_by(9, {top: 0.25, bottom: 0.3, left: 0.7}), 9)
+    assert colours[top] == colours[bottom] != colours[left]
+    assert legend(ax) == ["c = 0.25 to 0.30", "c = 0.70"]
+
+
+def test_one_wide_region_has_a_short_label():
+    infer = FractionalCoveringInference(spin_glass(6))
+    infer.tighten(show_progress=False)
+    assert texts(plot_region_graph(infer)) == ["0, 1, 2, ... (36 in all)\nc = 1.00"]
+
+
+def test_wide_regions_share_a_column_unless_nested(monkeypatch):
+    rows = [range(4), range(4, 9), range(6)]
+    infer = covered_by(9, {block(9, some, range(9)): 0.25 for some in rows})
+    sizes = ["54", "36 to 45", "2", "1"]
+    assert [label.get_text() for label in plot_region_graph(infer).get_xticklabels()] == sizes
+    monkeypatch.setattr(_region_graph, "_MOST_REGIONS", 100)
+    assert [label.get_text() for label in plot_region_graph(infer).get_xticklabels()] == ["54", "36 to 45", "1"]

@@ -1,14 +1,16 @@
 """A cover, drawn on the graph of the model's variables."""
 
-import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from matplotlib import color_sequences
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from scipy.spatial import KDTree
@@ -17,7 +19,17 @@ from pgmpy_fcover import TighteningResult
 
 from ._canvas import PLAIN, axes_or_new, display_names, shrink_apart, size_in_points
 from ._layout import Points, automatic_points, given_points, variable_graph
-from ._numbers import FAINTEST_NUMBER, Cover, Inference, Region, add_colour_scale, check_inference, ink_on, totals
+from ._numbers import (
+    FAINTEST_NUMBER,
+    MOST_NARROW_VARIABLES,
+    Cover,
+    Inference,
+    Region,
+    add_colour_scale,
+    check_inference,
+    ink_on,
+    totals,
+)
 from ._outline import outline_of
 
 _MOST_VARIABLES = 20_000
@@ -31,6 +43,7 @@ _MOST_CORNERS = 4
 # Bands take turns at these radii, in units of the distance between variables, so that their outlines stay apart.
 _BAND_RADII = (0.27, 0.33, 0.39, 0.45)
 _POLYGON_OPACITY, _BAND_OPACITY = 0.55, 0.12
+_LAYER_COLOURS = color_sequences["tab10"]
 
 
 def plot_cover(
@@ -44,9 +57,11 @@ def plot_cover(
 
     Grey lines join variables that share a factor; for a Bayesian network that is the moral graph. A region
     of one variable is that variable's disc, a pair is a thick line, and a larger region is a polygon with a
-    corner towards each of its variables. In a fractional cover, a connected region of over four variables is
-    outlined instead. In a conditional cover, a dot marks the corner of the variable that the weight belongs
-    to. Regions with numbers under 0.005 are left out, and so are names that do not fit.
+    corner towards each of its variables. In a fractional cover, a region of over four variables is outlined
+    instead, with its holes and separate pieces. Where regions of over 32 variables overlap, they are sorted into
+    sets of disjoint regions; if ten sets are enough, each has its own colour of outline, and a legend gives its
+    numbers. In a conditional cover, a dot marks the corner of the variable that the weight belongs to. Regions
+    with numbers under 0.005 are left out, and so are names that do not fit.
 
     Parameters
     ----------
@@ -136,10 +151,13 @@ def _draw_regions(
     pairs, larger = [r for r in regions if len(r) == 2], [r for r in regions if len(r) > 2]
     corners = {region: _corners(region, place) for region in regions}
 
-    bands = _bands([r for r in larger if len(r) > _MOST_CORNERS and not isinstance(cover[r], Mapping)], graph, place)
+    banded = [r for r in larger if len(r) > _MOST_CORNERS and not isinstance(cover[r], Mapping)]
+    layers = _layers([region for region in banded if len(region) > MOST_NARROW_VARIABLES])
+    layer_of = {region: index for index, layer in enumerate(layers) for region in layer}
+    bands = _bands({region: layer_of.get(region, turn) for turn, region in enumerate(banded)}, graph, place)
 
-    def shapes(group: list[Region]) -> list[Points]:
-        return [bands[r] if r in bands else np.array(list(corners[r].values())) for r in group]
+    def shape(region: Region) -> Points:
+        return np.array(list(corners[region].values()))
 
     def colours(group: list[Region]) -> Any:
         return scale.to_rgba(np.array([numbers[region] for region in group]))
@@ -148,22 +166,49 @@ def _draw_regions(
     fill, line = colours(larger), colours(larger)
     fill[:, 3] = [_BAND_OPACITY if region in bands else _POLYGON_OPACITY for region in larger]
     widths = [diameter / (16 if region in bands else 9) for region in larger]
-    ax.add_collection(PolyCollection(shapes(larger), facecolors=fill, edgecolors=line, linewidths=widths, zorder=2))
-    ax.add_collection(LineCollection(shapes(pairs), colors=colours(pairs), linewidths=diameter / 4, zorder=3))
+    # Wide regions often have much the same numbers, so that scale would not tell their outlines apart.
+    for row, region in enumerate(larger):
+        if region in layer_of:
+            line[row, :3], widths[row] = _LAYER_COLOURS[layer_of[region]], 1.2
+            fill[row, 3] /= len(layers)
+    paths = [bands[r] if r in bands else Path(shape(r)[[*range(len(r)), 0]], closed=True) for r in larger]
+    polygons = PolyCollection([], facecolors=fill, edgecolors=line, linewidths=widths, zorder=2)
+    polygons.set_verts_and_codes([path.vertices for path in paths], [path.codes for path in paths])  # type: ignore[misc]
+    ax.add_collection(polygons)
+    ax.add_collection(LineCollection(list(map(shape, pairs)), colors=colours(pairs), linewidths=diameter / 4, zorder=3))
+    if layers:
+        keys = [Line2D([], [], color=colour) for colour in _LAYER_COLOURS[: len(layers)]]
+        spans = [dict.fromkeys(f"{numbers[r]:.2f}" for r in (layer[0], layer[-1])) for layer in layers]
+        labels = ["c = " + " to ".join(span) for span in spans]
+        ax.legend(keys, labels, loc="upper center", bbox_to_anchor=(0.5, 0.03), ncols=4, frameon=False, fontsize=9)
     dots = [corners[r][variable] for r in regions if isinstance(cover[r], Mapping) for variable in cover[r]]
     if dots:
         x, y = np.transpose(dots)
         ax.scatter(x, y, s=(diameter / 3) ** 2, c="tab:red", linewidths=0, zorder=4)
 
 
-def _bands(regions: list[Region], graph: nx.Graph, place: dict[Hashable, Points]) -> dict[Region, Points]:
-    """Return an outline for each of the regions that is connected."""
-    bands = {}
-    for region, radius in zip(regions, itertools.cycle(_BAND_RADII)):
-        if nx.is_connected(inside := graph.subgraph(region)):
-            segments = np.array([(place[a], place[b]) for a, b in inside.edges])
-            if spacing := np.quantile(np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1), 0.25):
-                bands[region] = outline_of(segments, radius * float(spacing))
+def _layers(regions: list[Region]) -> list[list[Region]]:
+    """Sort regions into sets of disjoint ones. Return none if there is only one, or more than there are colours."""
+    layers: list[list[Region]] = [[] for _ in _LAYER_COLOURS]
+    for region in regions:
+        if (layer := next((layer for layer in layers if all(map(region.isdisjoint, layer))), None)) is None:
+            return []
+        layer.append(region)
+    return list(filter(None, layers)) if layers[1] else []
+
+
+def _bands(turns: dict[Region, int], graph: nx.Graph, place: dict[Hashable, Points]) -> dict[Region, Path]:
+    """Return an outline for each region, unless all variables are in one place."""
+    bands, points = {}, np.array(list(place.values()))
+    usual_spacing = np.ptp(points, axis=0).max() / len(points) ** 0.5
+    for region, turn in turns.items():
+        # A variable with no neighbour in the region is joined to itself, and so gets a ring.
+        loops = [(variable, variable) for variable in region if region.isdisjoint(graph[variable])]
+        segments = np.array([(place[a], place[b]) for a, b in [*graph.subgraph(region).edges, *loops]])
+        lengths = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1)
+        if spacing := np.quantile(lengths[lengths > 0], 0.25) if lengths.any() else usual_spacing:
+            others = points[[variable not in region for variable in place]]
+            bands[region] = outline_of(segments, _BAND_RADII[turn % len(_BAND_RADII)] * float(spacing), others)
     return bands
 
 

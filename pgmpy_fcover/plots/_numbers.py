@@ -16,6 +16,8 @@ Cover = Mapping[Region, Any]
 
 # A region with a smaller number is hardly visible, and may be left out.
 FAINTEST_NUMBER = 0.005
+# A region of more variables is called wide: it cannot be one table.
+MOST_NARROW_VARIABLES = 32
 
 
 def check_inference(inference: object) -> None:

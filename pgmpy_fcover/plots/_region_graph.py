@@ -13,7 +13,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.text import Text
 
 from ._canvas import PLAIN, axes_or_new, display_names, shrink_apart, size_in_points
-from ._numbers import FAINTEST_NUMBER, Cover, Inference, Region, add_colour_scale, check_inference, ink_on, totals
+from ._numbers import (
+    FAINTEST_NUMBER,
+    MOST_NARROW_VARIABLES,
+    Cover,
+    Inference,
+    Region,
+    add_colour_scale,
+    check_inference,
+    ink_on,
+    totals,
+)
 
 Places = dict[Region, tuple[float, float]]
 
@@ -21,6 +31,7 @@ _MOST_REGIONS = 5000
 _MOST_LABELS_IN_A_COLUMN = 30
 _MOST_LABELLED_COLUMNS = 8
 _LABEL_WIDTH = 26
+_NAMES_OF_WIDE_REGION = 3
 # The rest of a column is left to the arrows.
 _SHARE_OF_COLUMN = 0.8
 
@@ -30,8 +41,9 @@ def plot_region_graph(inference: Inference, *, ax: Axes | None = None) -> Axes:
 
     Regions stand in columns by size, and edges lead right, from a region to its subsets. A box lists a
     region's variables and its number ``c``, or in the conditional class the weight ``w`` of its variable.
+    Regions of over 32 variables share a column unless one holds another, and their boxes name only a few.
     Where boxes would not fit, regions are dots. Of more than 5,000 regions, as growth can leave, those of over
-    two variables are left out if their numbers are under 0.005.
+    two variables are left out if their numbers are under 0.005; beside regions of over 32, so are such pairs.
 
     Parameters
     ----------
@@ -79,7 +91,7 @@ def plot_region_graph(inference: Inference, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, *((2 + 2.1 * count, max(3, 1 + 0.45 * tallest)) if may_label else (7.5, 5)))
     ax.set(xlim=(-0.5, count - 0.5), ylim=(1.02, -0.02), yticks=[], xlabel="Region size (variables)")
     named = range(0, len(columns), 1 + count // 20)
-    ax.set_xticks(named, [str(len(columns[x][0])) for x in named])
+    ax.set_xticks(named, [_sizes_in(columns[x]) for x in named])
     ax.spines[["left", "right", "top"]].set_visible(False)
     scale = add_colour_scale(ax, cover)
     if may_label:
@@ -91,14 +103,15 @@ def plot_region_graph(inference: Inference, *, ax: Axes | None = None) -> Axes:
             return ax
         for box in boxes.values():
             box.remove()
-    _draw_dots(ax, graph, places, totals(cover), scale, size_in_points(ax)[1] / tallest)
+    _draw_dots(ax, graph, places, totals(cover), scale, columns)
     return ax
 
 
 def _without_faint_regions(graph: nx.DiGraph, cover: Cover) -> tuple[nx.DiGraph, Cover]:
     """Remove long regions of next to no weight, and join their parents to their children."""
+    longest_kept = 1 if max(map(len, graph)) > MOST_NARROW_VARIABLES else 2
     for region, number in totals(cover).items():
-        if len(region) > 2 and abs(number) < FAINTEST_NUMBER and region in graph:
+        if len(region) > longest_kept and abs(number) < FAINTEST_NUMBER and region in graph:
             graph.add_edges_from(list(itertools.product(graph.predecessors(region), graph.successors(region))))
             graph.remove_node(region)
     return graph, {region: cover[region] for region in graph}
@@ -111,9 +124,18 @@ def _columns(graph: nx.DiGraph, rank: dict[Hashable, int]) -> list[list[Region]]
         ranks = sorted(rank[variable] for variable in region)
         return fmean(ranks), ranks
 
+    # Wide regions nearly all differ in size, and would each take a column.
+    level: dict[Region, int] = {}
+    for region in sorted(graph, key=len):
+        above_subsets = 1 + max([MOST_NARROW_VARIABLES, *(level[subset] for subset in graph[region])])
+        level[region] = min(len(region), above_subsets)
     regions = sorted(graph, key=height)
-    sizes = sorted(set(map(len, regions)), reverse=True)
-    return [[region for region in regions if len(region) == size] for size in sizes]
+    return [[region for region in regions if level[region] == x] for x in sorted(set(level.values()), reverse=True)]
+
+
+def _sizes_in(column: list[Region]) -> str:
+    least, most = min(map(len, column)), max(map(len, column))
+    return f"{most:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def _draw_boxes(
@@ -121,14 +143,16 @@ def _draw_boxes(
 ) -> dict[Region, Text]:
     names, boxes = display_names(list(rank)), {}
     for region, total in totals(cover).items():
-        members = ", ".join(names[variable] for variable in sorted(region, key=rank.__getitem__))
+        members = [names[variable] for variable in sorted(region, key=rank.__getitem__)]
+        if len(region) > MOST_NARROW_VARIABLES:
+            members[_NAMES_OF_WIDE_REGION:] = [f"... ({len(region):,} in all)"]
         if isinstance(cover[region], Mapping):
             numbers = [f"w({names[variable]}) = {weight:.2f}" for variable, weight in cover[region].items()]
         else:
             numbers = [f"c = {total:.2f}"]
         boxes[region] = ax.text(
             *places[region],
-            "\n".join([*textwrap.wrap(members, _LABEL_WIDTH), *numbers]),
+            "\n".join([*textwrap.wrap(", ".join(members), _LABEL_WIDTH), *numbers]),
             ha="center",
             va="center",
             color=ink_on(scale, total),
@@ -148,21 +172,31 @@ def _draw_arrows(ax: Axes, graph: nx.DiGraph, places: Places, boxes: dict[Region
 
 
 def _draw_dots(
-    ax: Axes, graph: nx.DiGraph, places: Places, numbers: dict[Region, float], scale: ScalarMappable, spacing: float
+    ax: Axes,
+    graph: nx.DiGraph,
+    places: Places,
+    numbers: dict[Region, float],
+    scale: ScalarMappable,
+    columns: list[list[Region]],
 ) -> None:
+    height = size_in_points(ax)[1]
     edges = [(places[parent], places[child]) for parent, child in graph.edges]
     opacity = float(np.clip(100 / max(len(edges), 1), 0.04, 0.6))
     ax.add_collection(LineCollection(edges, colors="0.3", linewidths=0.5, alpha=opacity, zorder=1))
-    is_roomy = spacing >= 4
-    x, y = np.reshape([places[region] for region in numbers], (-1, 2)).T
-    ax.scatter(
-        x,
-        y,
-        c=scale.to_rgba(np.array(list(numbers.values()))),
-        # Dots that would cover one another are flattened into dashes.
-        marker="o" if is_roomy else "_",
-        s=min(0.8 * spacing, 10) ** 2 if is_roomy else 200,
-        linewidths=0.4 if is_roomy else max(spacing, 0.5),
-        edgecolors="0.4" if is_roomy else None,
-        zorder=2,
-    )
+    # Wide regions are few, so they are sized apart from the thousands of scopes.
+    for is_wide in (True, False):
+        if group := [column for column in columns if (len(column[0]) > MOST_NARROW_VARIABLES) == is_wide]:
+            spacing, regions = height / max(map(len, group)), list(itertools.chain(*group))
+            is_roomy = spacing >= 4
+            x, y = np.transpose([places[region] for region in regions])
+            ax.scatter(
+                x,
+                y,
+                c=scale.to_rgba(np.array([numbers[region] for region in regions])),
+                # Dots that would cover one another are flattened into dashes.
+                marker="o" if is_roomy else "_",
+                s=min(0.8 * spacing, 10) ** 2 if is_roomy else 200,
+                linewidths=0.4 if is_roomy else max(spacing, 0.5),
+                edgecolors="0.4" if is_roomy else None,
+                zorder=2,
+            )
