@@ -136,7 +136,8 @@ def test_crowded_region_graph_becomes_dots(side, inches):
     infer = FractionalCoveringInference(spin_glass(side), regions="factors")
     ax = plot_region_graph(infer, ax=plt.subplots(figsize=(inches, inches))[1])
     assert not texts(ax)
-    assert len(discs(ax).get_offsets()) == len(infer.region_graph)
+    dots = [drawn for drawn in ax.collections if isinstance(drawn, PathCollection)]
+    assert sum(len(drawn.get_offsets()) for drawn in dots) == len(infer.region_graph)
 
 
 @pytest.mark.parametrize("build", [lambda: ring("abc"), collider, factor_graph, lambda: collider().to_junction_tree()])

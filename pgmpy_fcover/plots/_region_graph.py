@@ -183,11 +183,10 @@ def _draw_dots(
     edges = [(places[parent], places[child]) for parent, child in graph.edges]
     opacity = float(np.clip(100 / max(len(edges), 1), 0.04, 0.6))
     ax.add_collection(LineCollection(edges, colors="0.3", linewidths=0.5, alpha=opacity, zorder=1))
-    # Wide regions are few, so they are sized apart from the thousands of scopes.
-    for is_wide in (True, False):
-        if group := [column for column in columns if (len(column[0]) > MOST_NARROW_VARIABLES) == is_wide]:
+    # A few wide regions must stay visible beside thousands of scopes.
+    for is_roomy in (True, False):
+        if group := [column for column in columns if (height >= 4 * len(column)) == is_roomy]:
             spacing, regions = height / max(map(len, group)), list(itertools.chain(*group))
-            is_roomy = spacing >= 4
             x, y = np.transpose([places[region] for region in regions])
             ax.scatter(
                 x,
