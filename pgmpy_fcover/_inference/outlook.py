@@ -22,7 +22,8 @@ def describe(session: Session, converged: bool) -> dict[str, Any]:
     else:
         outlook = session.outlook()
         seconds, size = outlook.exact_seconds, outlook.exact_bytes
-        line = f"regions of up to {largest:,} states; {_cost(seconds, size)}; {_advice(outlook, converged)}"
+        kind = "wide regions with tables" if outlook.has_wide_regions else "regions"
+        line = f"{kind} of up to {largest:,} states; {_cost(seconds, size)}; {_advice(outlook, converged)}"
     return {"largest_region": largest, "exact_seconds": seconds, "exact_bytes": size, "outlook": line}
 
 

@@ -81,7 +81,7 @@ class TighteningResult(_Table):
         For the paper's class, an estimate of what any other cover of the same regions could still gain;
         infinite before the first iteration. ``None`` for the conditional class.
     largest_region : int or None
-        The states of the largest region, or of the largest table of an exact elimination.
+        The states of the largest region, or of the largest table of an exact elimination or of wide regions.
     exact_seconds, exact_bytes : float or None
         Estimates of the time and memory that the best elimination found so far would take on this machine.
         A longer search often finds a far cheaper one. 0 if the bound is exact, and infinite if none is in sight.

@@ -86,7 +86,10 @@ class AutomaticSolver(WideSolver):
         return super().retained_bytes + (0.0 if self._small is None else self._small.retained_bytes)
 
     def outlook(self) -> Outlook:
-        return super().outlook()._replace(regions_can_grow=self._schedule is None or self._schedule.is_time_bound)
+        # Before the first step, a large problem has had no search for an elimination.
+        outlook = (self._small if self._small is not None and not self._spent else self.conditional).outlook()
+        can_grow = self._schedule is None or self._schedule.is_time_bound
+        return outlook._replace(regions_can_grow=can_grow, has_wide_regions=self._bound is not None)
 
     def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
         return super().listing(factors) if (small := self._small_leader) is None else small.listing(factors)

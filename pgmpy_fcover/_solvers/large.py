@@ -14,6 +14,7 @@ from .._backend.core.problem import Problem
 from .._backend.maxima.goal import is_tight
 from .._backend.rounds.ladder import RoundLadder
 from .._backend.rounds.passes import RoundDescent, RoundPasses
+from .._backend.rounds.suitability import least_bytes
 from .._backend.search.mean_field import table_means
 from .conditional import Limits
 from .large_cover import RoundCover
@@ -39,7 +40,7 @@ class LargeSolver(Solver):
     def __init__(self, problem: Problem, limits: Limits) -> None:
         super().__init__(problem)
         self.limits = limits
-        self._ladder = RoundLadder(problem, limits.max_states, limits.max_bytes, limits.seed)
+        self._ladder = RoundLadder(problem, limits.max_states, max(limits.max_bytes, least_bytes(problem)), limits.seed)
         self._crude_bound = problem.crude_bound
         self._lower_bound = -math.inf
         self._is_settled = False

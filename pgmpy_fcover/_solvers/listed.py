@@ -19,7 +19,7 @@ from .._backend.search.feasibility import InfeasibleError
 from .._limits import SWEEP_SIZE, TABLE_SIZE
 from .presolved import Presolved, components_of, named_core
 from .simplifying import ConditionalMethod, SimplifyingSolver
-from .solver import Listing, Outlook
+from .solver import Listing, Outlook, Solver
 from .wide import MOST_TABULATED_STATES, WideSolver
 
 # Regions that could be tabulated are eliminated if that visits this many times fewer entries.
@@ -27,7 +27,7 @@ _LEAST_SAVING = 4
 # Regions agree on the whole of a listed region within them, if it has at most this many states.
 _MOST_SHARED_STATES = 256
 # The first bound ends once a round gains less than this many nats for each variable, or after this many rounds.
-_SOLVED_GAIN, _MOST_ROUNDS = 1e-6, 60
+_SOLVED_GAIN, _MOST_ROUNDS = 1e-5, 60
 # Regions that are whole components may take this many priced seconds.
 _COMPONENT_WORK = 60.0
 # Without given numbers, a singleton starts with this weight for each unit of a listed region's.
@@ -78,7 +78,7 @@ class ListedSolver(WideSolver):
         return self._uncut if self._wide is None else self._wide.best
 
     def outlook(self) -> Outlook:
-        return super().outlook()._replace(exact_is_allowed=False, regions_can_grow=False)
+        return Solver.outlook(self)._replace(regions_can_grow=False, has_wide_regions=True)
 
     def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
         given, bound = self._given, self._bound

@@ -35,6 +35,7 @@ class Outlook(NamedTuple):
     exact_bytes: float
     exact_is_allowed: bool = False
     regions_can_grow: bool = True
+    has_wide_regions: bool = False
 
 
 class Solver(ABC):

@@ -16,7 +16,7 @@ from .._backend.fractional.wide_cover import WideBound, WideCover
 from .large import LargeSolver
 from .presolved import Presolved, components_of
 from .simplifying import ConditionalMethod, SimplifyingSolver
-from .solver import CoverSolver, Listing, Outlook, Relaxation, Solver, singleton_cover
+from .solver import CoverSolver, Listing, Relaxation, Solver, singleton_cover
 
 # A listed region with more states than this is eliminated, unless it is a factor's scope.
 MOST_TABULATED_STATES = 2**16
@@ -95,9 +95,6 @@ class WideSolver(CoverSolver):
             cover.plan.release()
         if "conditional" in vars(self):
             self.conditional.rest()
-
-    def outlook(self) -> Outlook:
-        return self.conditional.outlook()
 
     def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
         problem, bound = self.problem, self._bound

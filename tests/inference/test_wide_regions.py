@@ -72,8 +72,8 @@ def test_a_grid_that_fits_is_one_region():
         assert again.exact and again.upper_bound == pytest.approx(result.upper_bound)
 
 
-@pytest.mark.parametrize(("length", "card"), [(3000, 3), (25_000, 2)])
-def test_trees_of_any_length_are_exact(length, card):
+@pytest.mark.parametrize(("length", "card", "max_memory"), [(3000, 3, 2**31), (25_000, 4, 2**24)])
+def test_trees_of_any_length_are_exact(length, card, max_memory):
     rng = np.random.default_rng(0)
     parents, tables = rng.integers(np.arange(1, length)), rng.normal(size=(length - 1, card, card))
     parents[length // 2 :] = np.arange(length // 2, length - 1)
@@ -81,7 +81,7 @@ def test_trees_of_any_length_are_exact(length, card):
     for child in range(length - 1, 0, -1):
         messages[parents[child - 1]] += np.logaddexp.reduce(tables[child - 1] + messages[child], axis=1)
     model = ArrayModel([card] * length, [(np.column_stack([parents, np.arange(1, length)]), tables)])
-    result = FractionalCoveringInference(model).tighten()
+    result = FractionalCoveringInference(model, max_memory=max_memory).tighten()
     assert result.exact and result.upper_bound == pytest.approx(logsumexp(messages[0]), rel=1e-12)
     assert list(result.covering_numbers.values()) == [1]
 

@@ -23,7 +23,7 @@ _BLOCK_SECONDS, _ENTRY_SECONDS, LINK_SECONDS = 6e-5, 1.2e-8, 4e-9
 # Compiling takes as long as this many passes.
 COMPILING_PASSES = 8
 # A link, with its part of the tables, takes this many bytes. More than the most would leave the caches too far behind.
-LINK_BYTES, _MOST_LINKS = 32, 2**25
+_LINK_BYTES, _MOST_LINKS = 32, 2**25
 # Links are worked out in batches that stay in the caches.
 _LINKS_AT_ONCE = 2**17
 
@@ -34,7 +34,7 @@ def circuit_price(blocks: float, entries: float, links: float) -> float:
 
 def links_within(price: float, max_bytes: float) -> float:
     """Return about how many links fit, if a pass is to have that price."""
-    return min(price / (2 * LINK_SECONDS), max_bytes / LINK_BYTES, _MOST_LINKS)
+    return min(price / (2 * LINK_SECONDS), max_bytes / _LINK_BYTES, _MOST_LINKS)
 
 
 def bytes_of(*parts: Any) -> int:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..buckets.circuit import COMPILING_PASSES, LINK_BYTES, CompiledTree, circuit_price, compile_tree, tables_over
+from ..buckets.circuit import COMPILING_PASSES, CompiledTree, circuit_price, compile_tree, tables_over
 from ..buckets.splitting import Recipe, split_buckets
 from ..core.arrays import FloatArray, IntArray, ragged_range, sum_by
 from ..core.budget import Budget
@@ -24,9 +24,17 @@ from .tables import Tables
 # A region of at most this many states is cheap in any order.
 _FEW_STATES = 64
 # The descent on the messages takes these seconds in an iteration, and these bytes, for each entry of a copy.
-SECONDS_PER_COPIED_ENTRY, BYTES_PER_COPIED_ENTRY = 4e-8, 200
+SECONDS_PER_COPIED_ENTRY, _BYTES_PER_COPIED_ENTRY = 4e-8, 200
+# Up to this many of those bytes count as bookkeeping in proportion to the model, outside the memory limit.
+_FREE_COPY_BYTES = 2**24
+# The circuit takes these bytes for each link, and for each entry of a bucket.
+_LINK_BYTES, _ENTRY_BYTES = 10, 32
 # A pass without marginals costs this share of a whole one.
 _FORWARD_SHARE = 0.6
+
+
+def copy_bytes(entries: float) -> float:
+    return max(_BYTES_PER_COPIED_ENTRY * entries - _FREE_COPY_BYTES, 0.0)
 
 
 class OrderedRegion(NamedTuple):
@@ -103,7 +111,7 @@ class EliminatedRegions:
         # The part of the price that smaller regions would not save.
         self.overhead = circuit_price(blocks, 0, 0) + SECONDS_PER_COPIED_ENTRY * float(entries)
         self.price = self.overhead + circuit_price(0, self.entries, float(links))
-        self.bytes = float(LINK_BYTES * links + BYTES_PER_COPIED_ENTRY * entries)
+        self.bytes = float(_LINK_BYTES * links + _ENTRY_BYTES * self.entries + copy_bytes(entries))
         copy, place = ragged_range(tables.sizes[copies.tables])
         self.holder, self.original = copies.regions[copy], tables.starts[copies.tables][copy] + place
         self._impossible = np.flatnonzero(tables.logs[self.original] == -np.inf)
@@ -112,7 +120,7 @@ class EliminatedRegions:
     @property
     def retained_bytes(self) -> float:
         circuit = 0 if self._compiled is None else self._compiled.circuit.nbytes
-        return circuit + BYTES_PER_COPIED_ENTRY * len(self.holder)
+        return circuit + _BYTES_PER_COPIED_ENTRY * len(self.holder)
 
     def release(self) -> None:
         """Free the circuit. The next evaluation compiles it again."""

@@ -14,7 +14,7 @@ from ..core.pace import Pace
 from ..core.problem import Problem
 from .covers import repaired
 from .dag import Regions, blocks_of
-from .eliminated import BYTES_PER_COPIED_ENTRY, SECONDS_PER_COPIED_ENTRY, RegionOrders
+from .eliminated import SECONDS_PER_COPIED_ENTRY, RegionOrders, copy_bytes
 from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, PLANNING_FACTOR, Mixture
 from .partitions import Partitioner, partition_price
 from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
@@ -28,7 +28,7 @@ _PASSES, _RUGGED_PASSES = 30, 130
 # A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
 _TRIAL_STATES, _TRIAL_SHARE = 256, 0.22
 # Before any plan, an entry of a bucket is expected to take these priced seconds and bytes.
-_ENTRY_SECONDS, _ENTRY_BYTES = 2.5e-8, 100
+_ENTRY_SECONDS, _ENTRY_BYTES = 2.5e-8, 70
 # The buckets of a partition are expected to hold this share of the largest table for each variable.
 _EXPECTED_FILL = 0.2
 # Regions grow if they can be this much larger, but by no more than the most at once: prices are not trusted further.
@@ -86,6 +86,8 @@ class WideSchedule:
         self._max_states, self._partitions, self._first_value = 0.0, FEWEST_PARTITIONS, math.inf
         # The rounds that a trial still has for its annealing.
         self._trial_rounds = math.inf
+        # The fewest entries with which a cover has exceeded the memory.
+        self._too_large = math.inf
         # Whether more time would buy larger regions.
         self.is_time_bound = True
 
@@ -132,11 +134,12 @@ class WideSchedule:
         if cover is None:
             copied, passes = self._partitions * len(tables.logs), _RUGGED_PASSES
             overhead, each = SECONDS_PER_COPIED_ENTRY * copied, _ENTRY_SECONDS
-            by_memory = (self._max_bytes - BYTES_PER_COPIED_ENTRY * copied) / _ENTRY_BYTES
+            by_memory = (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         else:
             plan, passes = cover.plan, _RUGGED_PASSES if cover.is_rugged else _PASSES
             overhead, each = plan.overhead, (plan.price - plan.overhead) / plan.entries
             by_memory = plan.entries * self._max_bytes / plan.bytes / 1.3
+        by_memory = min(by_memory, self._too_large / 2)
         by_time = (left / (passes + COMPILING_PASSES) - overhead) / each
         self.is_time_bound, fitting, planning = by_time < by_memory, min(by_time, by_memory), _PLANNING_SHARE * seconds
         if cover is None:
@@ -144,13 +147,17 @@ class WideSchedule:
             trial = factor * self._partitions * self._partition_price + _PASSES * (overhead + each * small)
             if trial < _TRIAL_SHARE * seconds and small < fitting:
                 return _Recipe(small, planning, True)
-            return _Recipe(min(max(by_time, small / 2), by_memory), planning, False) if by_memory > 0 else None
+            return (
+                _Recipe(min(max(by_time, small / 2), by_memory), planning, False)
+                if by_memory > len(tables.logs)
+                else None
+            )
         best, growth = cover.best, fitting / cover.plan.entries
         if growth > _MOST_GROWTH:
             return _Recipe(cover.plan.entries * min(math.sqrt(growth), _MOST_GROWTH), planning, True)
         # Once memory is full, new partitions of the same size are tried for as long as they gain.
         has_gained = best is not None and (self._earlier is None or best.value < self._earlier.value - tol)
-        is_retry_due = not self.is_time_bound and has_gained and cover.has_converged(tol)
+        is_retry_due = not self.is_time_bound and growth > 0.6 and has_gained and cover.has_converged(tol)
         return _Recipe(fitting, planning, False) if growth >= _LEAST_GROWTH or is_retry_due else None
 
     def _trial_states(self) -> float:
@@ -168,8 +175,7 @@ class WideSchedule:
         mixture.fill(self._partitioner, max_states, recipe.entries, self._partitions, recipe.is_trial)
         cover = self._cover_of(mixture.partitions, budget)
         if cover.plan.bytes > self._max_bytes:
-            # A later try aims lower, and the growth ends once that is no larger than what there is.
-            self._max_bytes *= 0.6
+            self._too_large = recipe.entries
             return
         self._earlier, self.current, self._first_value = self.best, cover, math.inf
         self._max_states, self._partitions = mixture.max_states, max(len(mixture.partitions), FEWEST_PARTITIONS)

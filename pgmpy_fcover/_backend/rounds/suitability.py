@@ -16,6 +16,8 @@ _MOST_TO_SIMPLIFY = 100_000
 _CYCLES_PER_VARIABLE, _NARROW_BITS = 0.1, 26
 # Rounds join two tables of a forest at most, and keep them whole if each has no more entries than this.
 _SMALL_TABLE = 16
+# They then take under this many bytes for each variable. With larger tables, each entry of a joined pair takes these.
+_FOREST_BYTES, _FOREST_ENTRY_BYTES = 4000, 24
 
 
 def suits_rounds(problem: Problem, max_bytes: float) -> bool:
@@ -23,13 +25,27 @@ def suits_rounds(problem: Problem, max_bytes: float) -> bool:
     count = int((problem.cards > 1).sum())
     if count < FEWEST_VARIABLES:
         return False
-    if count * _PLANNING_BYTES > max_bytes:
-        return True
+    is_too_large_to_plan = count * _PLANNING_BYTES > max_bytes
     if is_forest(problem):
-        return all(tables[0].size <= _SMALL_TABLE for _, tables in problem.groups)
+        return _has_small_tables(problem) or (is_too_large_to_plan and _unsplit_bytes(problem) <= max_bytes)
+    if is_too_large_to_plan:
+        return True
     if count <= _MOST_TO_SIMPLIFY and problem.has_zeros:
         return False
     return not is_likely_exact(problem)
+
+
+def least_bytes(problem: Problem) -> float:
+    """Return the memory that rounds get whatever the limit. A forest of small tables is never split to save it."""
+    return _FOREST_BYTES * problem.free_count if _has_small_tables(problem) and is_forest(problem) else 0.0
+
+
+def _has_small_tables(problem: Problem) -> bool:
+    return all(tables[0].size <= _SMALL_TABLE for _, tables in problem.groups)
+
+
+def _unsplit_bytes(problem: Problem) -> float:
+    return _FOREST_ENTRY_BYTES * sum(tables.size * max(tables.shape[1:]) for _, tables in problem.groups)
 
 
 def is_likely_exact(problem: Problem) -> bool:
