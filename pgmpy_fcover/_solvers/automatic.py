@@ -26,9 +26,15 @@ from .wide import WideSolver
 _COMPONENTS_SHARE = 0.3
 # Few variables fit in a table if factors have this many entries on average, so growing small regions gains sooner.
 # Wide ones are then tried only if they take no more than this share of the time.
-_LARGE_FACTOR, _LARGE_FACTOR_SHARE = 100, 0.1
+_LARGE_FACTOR, _LARGE_FACTOR_SHARE = 100, 0.03
 # A query of the beliefs tightens for this much work, unless that was done.
-_SETTLING_WORK = 4.0
+_SETTLING_WORK, _SETTLING_TOLERANCE = 4.0, 1e-3
+# Presolving and trying the plain orders takes at least this long for each factor.
+_OPENING_SECONDS_PER_FACTOR = 3e-5
+# With zeros it takes this much more, up to the second number of seconds. A first cover gets this factor of room.
+_PROOF_SECONDS_PER_FACTOR, _LONGEST_PROOFS, _CAUTION = 2e-4, 1.0, 1.5
+# Work that did not fit in a call is tried again by one that has this many times as long.
+_SECOND_CHANCE = 2.0
 
 
 class AutomaticSolver(WideSolver):
@@ -46,9 +52,13 @@ class AutomaticSolver(WideSolver):
         self._small: CoverSolver | None = None
         self._schedule: WideSchedule | None = None
         self._spent = self._spent_on_covers = 0.0
-        # Wide regions have nothing to gain with no more seconds left than this.
-        self._wide_needs = 0.0
-        self._has_small_converged = self._has_tried_large = False
+        # A call looks for an elimination, or works on wide regions, only if it has more seconds left than these.
+        self._search_needs, self._wide_needs = _OPENING_SECONDS_PER_FACTOR * problem.factor_count, 0.0
+        # The tolerance at which wide regions have converged, once they fill the memory.
+        self._wide_tolerance = math.inf
+        # Under a limit on iterations alone, covers are sized for this much work.
+        self._allowance = conditional.default_work
+        self._has_small_converged = self._has_opened = False
 
     @property
     def _cover(self) -> WideCover | None:
@@ -86,8 +96,8 @@ class AutomaticSolver(WideSolver):
         return super().retained_bytes + (0.0 if self._small is None else self._small.retained_bytes)
 
     def outlook(self) -> Outlook:
-        # Before the first step, a large problem has had no search for an elimination.
-        outlook = (self._small if self._small is not None and not self._spent else self.conditional).outlook()
+        # Without a search for an elimination, the small regions' solver prices the plain orders.
+        outlook = (self._small if self._small is not None and not self._has_opened else self.conditional).outlook()
         can_grow = self._schedule is None or self._schedule.is_time_bound
         return outlook._replace(regions_can_grow=can_grow, has_wide_regions=self._bound is not None)
 
@@ -102,20 +112,22 @@ class AutomaticSolver(WideSolver):
 
     def start(self, budget: Budget) -> None:
         # On a large model, looking for an elimination takes several times as long as a bound from small regions.
-        if self._small is None and (self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE or is_forest(self.problem)):
-            self._eliminate_if_easy(budget)
+        is_quick = self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE
+        if not self._has_opened and self._small is None and (is_quick or is_forest(self.problem)):
+            self._open(budget, 0.0)
         if self._solved is None and self._bound is None:
             self._small = self._small or self._with_small_regions(self.problem)
             self._small.start(budget)
 
     def step(self, budget: Budget, tol: float) -> bool:
-        before, horizon = budget.spent, Horizon.of(budget, self._spent, self._method.default_work)
+        remaining = budget.remaining if budget.remaining < math.inf else self._allowance
+        before, horizon = budget.spent, Horizon(budget, remaining, self._spent + remaining)
         try:
             if (share := self._seek_exact(horizon)) is None:
                 return self._solved is not None
-            presolved, has_converged = budget.spent, self._improve_cover(share, tol)
-            # A bound that can gain no more is all that a long elimination needs to fall back on.
-            self._spent_on_covers += math.inf if has_converged else budget.spent - presolved
+            searched, has_converged = budget.spent, self._improve_cover(share, tol)
+            # A long elimination needs no better bound to fall back on than one that has converged.
+            self._spent_on_covers += share.remaining if has_converged else budget.spent - searched
             return has_converged and share is horizon
         finally:
             self._spent += budget.spent - before
@@ -123,38 +135,60 @@ class AutomaticSolver(WideSolver):
     def settle(self, budget: Budget) -> None:
         self.start(budget)
         share = budget.counted(_SETTLING_WORK if self._spent < _SETTLING_WORK / 2 else 0.0)
-        while not (share.expired or self.exact or self.step(share, 1e-6)):
+        while not (share.expired or self.exact or self.step(share, _SETTLING_TOLERANCE)):
             pass
         if (small := self._small_leader) is not None:
             small.settle(budget)
 
+    def _open(self, budget: Budget, further_seconds: float) -> None:
+        """Presolve and try the plain orders, if the deadline leaves time for that and for what would follow."""
+        if (seconds := budget.seconds_to_deadline) > self._search_needs + further_seconds:
+            # This stands only if the deadline interrupts the work, so that short calls do not all repeat it.
+            self._search_needs = _SECOND_CHANCE * seconds if seconds < math.inf else 0.0
+            if isinstance(self.conditional, SimplifyingSolver) or self._is_likely_exact:
+                self._eliminate_if_easy(budget)
+            self._has_opened = True
+
     def _seek_exact(self, horizon: Horizon) -> Horizon | None:
-        if isinstance(conditional := self.conditional, SimplifyingSolver):
-            return conditional.seek_exact(horizon, self._spent_on_covers)
-        if not self._has_tried_large and is_likely_exact(self.problem):
-            self._eliminate_if_easy(horizon.budget)
-        self._has_tried_large = True
-        return None if conditional.exact else horizon
+        """Work toward an exact answer if that is due, and otherwise return the time for a cover."""
+        if not self._has_opened:
+            self._open(horizon.budget, 0.0 if self._is_likely_exact else self._seconds_to_first_cover)
+        if self._has_opened and isinstance(self.conditional, SimplifyingSolver):
+            return self.conditional.seek_exact(horizon, self._spent_on_covers)
+        return horizon if self._solved is None else None
 
     def _improve_cover(self, horizon: Horizon, tol: float) -> bool:
         """Make one step on the regions that promise more; return whether neither kind has anything left to gain."""
         budget = horizon.budget
-        if self._is_wide_due(horizon):
-            if (schedule := self._schedule or self._open_schedule(horizon)) is None:
-                return True
-            if not schedule.step(horizon, tol):
-                return False
-            self._wide_needs = 2 * horizon.remaining if schedule.is_time_bound else math.inf
-        if self._bound is not None and (self._wide_needs == math.inf or budget.is_counted):
-            # The work that is left would buy no larger regions.
-            budget.charge(0.0 if self._wide_needs == math.inf else horizon.remaining)
-            return self._wide_needs == math.inf
+        if tol < self._wide_tolerance and self._is_wide_due(horizon):
+            self._step_on_wide_regions(horizon, tol)
+            return False
+        has_wide_converged = tol >= self._wide_tolerance
+        if self._bound is not None and (has_wide_converged or budget.is_counted):
+            # Small regions are behind, so work that buys no larger wide ones is given up.
+            budget.charge(0.0 if has_wide_converged else horizon.remaining)
+            return has_wide_converged
         self._small = self._small or self._with_small_regions(self.problem)
         self._has_small_converged = self._small.step(budget, tol)
-        return self._has_small_converged and self._wide_needs == math.inf
+        return self._has_small_converged and has_wide_converged
+
+    def _step_on_wide_regions(self, horizon: Horizon, tol: float) -> None:
+        budget, more = horizon.budget, _SECOND_CHANCE * horizon.remaining
+        if not budget.is_counted and (self._schedule is None or self._schedule.best is None):
+            # This stands only if the deadline interrupts the first plan.
+            self._wide_needs = more
+        schedule = self._schedule or self._open_schedule(horizon)
+        is_finished, self._wide_needs = schedule is not None and schedule.step(horizon, tol), 0.0
+        if schedule is not None and is_finished:
+            if not schedule.is_time_bound:
+                self._wide_tolerance = tol
+            elif budget.remaining == math.inf:
+                self._allowance = more
+            else:
+                self._wide_needs = more
 
     def _is_wide_due(self, horizon: Horizon) -> bool:
-        if horizon.remaining <= self._wide_needs:
+        if not self._has_opened or horizon.remaining < self._wide_needs:
             return False
         if self._schedule is None:
             has_large_factors = self._entries_per_factor > _LARGE_FACTOR and not self._has_small_converged
@@ -162,6 +196,16 @@ class AutomaticSolver(WideSolver):
             return seconds <= (_LARGE_FACTOR_SHARE if has_large_factors else 1.0) * horizon.remaining
         # Wide regions that have settled above the small ones wait until those have converged.
         return self._bound is not None or self._has_small_converged or not self._schedule.has_settled_once
+
+    @cached_property
+    def _seconds_to_first_cover(self) -> float:
+        """What a wide cover takes beyond the plain orders, roughly. A call with less gains more from small regions."""
+        proofs = _PROOF_SECONDS_PER_FACTOR * self.problem.factor_count if self.problem.has_zeros else 0.0
+        return min(proofs, _LONGEST_PROOFS) + _CAUTION * least_work(self.problem)
+
+    @cached_property
+    def _is_likely_exact(self) -> bool:
+        return is_likely_exact(self.problem)
 
     @cached_property
     def _entries_per_factor(self) -> float:

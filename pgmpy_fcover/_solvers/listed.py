@@ -89,8 +89,9 @@ class ListedSolver(WideSolver):
     def start(self, budget: Budget) -> None:
         if not self._has_started and (cover := self._planned(budget)) is not None:
             for _ in range(_MOST_ROUNDS):
-                if cover.gain > _SOLVED_GAIN * self.problem.free_count:
-                    cover.pass_messages(_rounds_left(cover, budget), budget)
+                if cover.gain <= _SOLVED_GAIN * self.problem.free_count:
+                    break
+                cover.pass_messages(_rounds_left(cover, budget), budget)
             self._has_started = True
 
     def step(self, budget: Budget, tol: float) -> bool:
@@ -126,7 +127,9 @@ class ListedSolver(WideSolver):
         shared = blocks_of(
             row[is_free[row]] for block in regions.only(small) for row in block if is_free[row].sum() > 1
         )
-        self._presolved = Presolved(core, self._method.limits, whole, budget, _COMPONENT_WORK, shared)
+        self._presolved = self._presolved or Presolved(
+            core, self._method.limits, whole, budget, _COMPONENT_WORK, shared
+        )
         orders = self._presolved.orders
         if not len(orders.tables.variables):
             self._uncut = WideBound(orders.tables.constant, regions, cover, np.zeros(0), 1, True)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import FloatArray, IntArray
 from ..core.budget import Budget
 from .eliminated import OrderedRegion, RegionOrders
-from .partitions import Partitioner, merged_further, partition_price
+from .partitions import Partitioner, merged_further
 
 # A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
 FEWEST_PARTITIONS, _MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 10, 0.003
@@ -26,12 +26,13 @@ _TOO_LARGE, _TOO_SMALL, _MOST_ATTEMPTS = 2.0, 2.5, 4
 
 
 class Mixture:
-    """The work that is left in ``budget`` is what planning should take. Only its deadline is enforced."""
+    """Planning should fit what is left of ``budget``, in which finding one partition takes about ``seconds``."""
 
-    def __init__(self, orders: RegionOrders, strengths: FloatArray, rng: np.random.Generator, budget: Budget) -> None:
+    def __init__(
+        self, orders: RegionOrders, strengths: FloatArray, rng: np.random.Generator, budget: Budget, seconds: float
+    ) -> None:
         self._orders, self._tables, self._strengths = orders, orders.tables, strengths
-        self._rng, self._budget = rng, budget
-        self._price = partition_price(len(self._tables.variables), self._tables.arities)
+        self._rng, self._budget, self._seconds = rng, budget, seconds
         self.partitions: list[list[IntArray]] = []
         self.max_states = 0.0
 
@@ -42,14 +43,17 @@ class Mixture:
             regions = partitioner.partition(self._strengths, max_states, self._budget)
             return float(self._strengths @ self._tables.are_cut_by([region.variables for region in regions]))
 
-        return min((Partitioner(self._tables, order) for order in self._orders.whole_orders), key=cut)
+        orders = self._orders.whole_orders
+        if self._budget.remaining < (len(orders) + 2 * HURRIED_PLANNING_FACTOR) * self._seconds:
+            return Partitioner(self._tables, orders[0])
+        return min((Partitioner(self._tables, order) for order in orders), key=cut)
 
     def fill(self, partitioner: Partitioner, max_states: float, entries: float, count: int, is_trial: bool) -> None:
         """Make about ``count`` partitions with so many ``entries`` in all. A trial makes enough to cover the tables."""
         self.max_states, budget, strengths = max_states, self._budget, self._strengths
-        is_hurried = PLANNING_FACTOR * count * self._price > budget.remaining
+        is_hurried = PLANNING_FACTOR * count * self._seconds > budget.remaining
         merging = None if is_hurried else 0.0 if is_trial else _MERGING_SECONDS * entries / count
-        cuts, used = np.zeros(len(strengths)), 0.0
+        cuts, used, before = np.zeros(len(strengths)), 0.0, budget.spent
         for made in range(1, _MOST_PARTITIONS + 1):
             is_resized = made == 1 and not is_trial and not is_hurried
             regions = self._fitted(
@@ -62,8 +66,15 @@ class Mixture:
                 wants_more = made <= count and used * (1 + 1 / made) < entries
             else:
                 wants_more = is_trial or made < count or used < entries
-            has_time = budget.remaining > HURRIED_PLANNING_FACTOR * made * self._price / 2
-            if not cuts.any() or (made >= FEWEST_PARTITIONS and not (wants_more and has_time)):
+            # Every partition still has to be wired, which takes about as long as finding it did.
+            each = (budget.spent - before) / made
+            has_time = budget.remaining > each + made * self._seconds
+            is_late = budget.seconds_to_deadline < 2 * (made + 2) * each
+            if (
+                not cuts.any()
+                or (made > 1 and is_late)
+                or (made >= FEWEST_PARTITIONS and not (wants_more and has_time))
+            ):
                 return
 
     def _fitted(

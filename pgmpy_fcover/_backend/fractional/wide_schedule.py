@@ -21,8 +21,8 @@ from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
 
 # A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
 _OWN_SHARE, _MEAN_SHARE = 0.5, 0.2
-# Planning may take this share of the time.
-_PLANNING_SHARE = 0.35
+# Planning may take this share of the time. A cover is sized for this share of the memory, since sizes are rough.
+_PLANNING_SHARE, _MEMORY_SHARE = 0.35, 0.75
 # A cover is sized for this many passes, or for the second number if its dual is rugged.
 _PASSES, _RUGGED_PASSES = 30, 130
 # A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
@@ -53,20 +53,23 @@ class Followers(NamedTuple):
 
 
 def least_work(problem: Problem) -> float:
-    """Return the priced seconds of the cheapest cover that is worth making."""
+    """Return the priced seconds of the cheapest cover that is worth making: two partitions and one round."""
     arities = np.repeat([scopes.shape[1] for scopes, _ in problem.groups], [len(g.scopes) for g in problem.groups])
     planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
     buckets = _ENTRY_SECONDS * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
     copies = SECONDS_PER_COPIED_ENTRY * sum(tables.size for _, tables in problem.groups)
-    return FEWEST_PARTITIONS * (planning + (_PASSES + COMPILING_PASSES) * (buckets + copies))
+    return 2 * (planning + (STEPS_PER_ROUND + COMPILING_PASSES) * (buckets + copies))
+
+
+def _round_price(cover: WideCover) -> float:
+    """A round has a pass for each step, one at its new weights, and one for its bound."""
+    return cover.plan.price * (STEPS_PER_ROUND + 2)
 
 
 class _Recipe(NamedTuple):
-    """How to make a cover: the entries of all its buckets, and the priced seconds that its planning may take."""
+    """The entries of all a new cover's buckets, and whether it is a trial that a larger cover is to follow."""
 
     entries: float
-    planning: float
-    # A trial is to be followed by a larger cover.
     is_trial: bool
 
 
@@ -106,11 +109,11 @@ class WideSchedule:
         if self.current is None or self._has_settled(tol):
             if (recipe := self._next_recipe(horizon, tol)) is not None:
                 with self._planning_pace.measuring(budget):
-                    self._plan(recipe, budget)
+                    self._plan(recipe, horizon)
             elif self.current is None or self.current.has_converged(tol):
                 return True
         if (cover := self.current) is not None:
-            rounds = self._pace.price(end - budget.spent, budget) / (cover.plan.price * (STEPS_PER_ROUND + 2))
+            rounds = self._pace.price(end - budget.spent, budget) / _round_price(cover)
             with self._pace.measuring(budget):
                 cover.step(min(rounds - 1, self._trial_rounds), budget)
             self._trial_rounds -= 1
@@ -125,52 +128,54 @@ class WideSchedule:
 
     def _next_recipe(self, horizon: Horizon, tol: float) -> _Recipe | None:
         """Size a new cover to the time and memory, unless it would not be worth its time."""
-        tables, cover, budget = self._tables, self.current, horizon.budget
-        seconds, factor = self._planning_pace.price(horizon.remaining, budget), PLANNING_FACTOR
-        if factor * self._partitions * self._partition_price > _PLANNING_SHARE * seconds:
-            factor = HURRIED_PLANNING_FACTOR
-        planning = factor * self._partitions * self._partition_price
-        left = self._pace.price(horizon.remaining - self._planning_pace.seconds(planning, budget), budget)
-        if cover is None:
-            copied, passes = self._partitions * len(tables.logs), _RUGGED_PASSES
-            overhead, each = SECONDS_PER_COPIED_ENTRY * copied, _ENTRY_SECONDS
-            by_memory = (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
-        else:
-            plan, passes = cover.plan, _RUGGED_PASSES if cover.is_rugged else _PASSES
-            overhead, each = plan.overhead, (plan.price - plan.overhead) / plan.entries
-            by_memory = plan.entries * self._max_bytes / plan.bytes / 1.3
+        budget, each_partition = horizon.budget, self._planning_pace.seconds(self._partition_price, horizon.budget)
+        planning = PLANNING_FACTOR * self._partitions * each_partition
+        if planning > _PLANNING_SHARE * horizon.remaining:
+            planning = HURRIED_PLANNING_FACTOR * self._partitions * each_partition
+        work = self._pace.price(horizon.remaining - planning, budget)
+        if self.current is None:
+            return self._first_recipe(work, self._pace.price(_TRIAL_SHARE * horizon.remaining - planning, budget))
+        return self._larger_recipe(self.current, work, tol)
+
+    def _first_recipe(self, work: float, trial_work: float) -> _Recipe | None:
+        tables, copied = self._tables, self._partitions * len(self._tables.logs)
+        overhead, by_memory = SECONDS_PER_COPIED_ENTRY * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         by_memory = min(by_memory, self._too_large / 2)
-        by_time = (left / (passes + COMPILING_PASSES) - overhead) / each
-        self.is_time_bound, fitting, planning = by_time < by_memory, min(by_time, by_memory), _PLANNING_SHARE * seconds
-        if cover is None:
-            small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
-            trial = factor * self._partitions * self._partition_price + _PASSES * (overhead + each * small)
-            if trial < _TRIAL_SHARE * seconds and small < fitting:
-                return _Recipe(small, planning, True)
-            return (
-                _Recipe(min(max(by_time, small / 2), by_memory), planning, False)
-                if by_memory > len(tables.logs)
-                else None
-            )
-        best, growth = cover.best, fitting / cover.plan.entries
+        by_time = (work / (_RUGGED_PASSES + COMPILING_PASSES) - overhead) / _ENTRY_SECONDS
+        small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
+        self.is_time_bound = by_memory > len(tables.logs)
+        if small < by_memory and _PASSES * (overhead + _ENTRY_SECONDS * small) < trial_work:
+            return _Recipe(small, True)
+        return _Recipe(min(max(by_time, small / 2), by_memory), False) if self.is_time_bound else None
+
+    def _larger_recipe(self, cover: WideCover, work: float, tol: float) -> _Recipe | None:
+        plan, passes = cover.plan, (_RUGGED_PASSES if cover.is_rugged else _PASSES) + COMPILING_PASSES
+        by_time = (work / passes - plan.overhead) / (plan.price - plan.overhead)
+        by_memory = min(_MEMORY_SHARE * self._max_bytes / plan.bytes, self._too_large / 2 / plan.entries)
+        self.is_time_bound, growth = by_time < by_memory, min(by_time, by_memory)
         if growth > _MOST_GROWTH:
-            return _Recipe(cover.plan.entries * min(math.sqrt(growth), _MOST_GROWTH), planning, True)
-        # Once memory is full, new partitions of the same size are tried for as long as they gain.
-        has_gained = best is not None and (self._earlier is None or best.value < self._earlier.value - tol)
-        is_retry_due = not self.is_time_bound and growth > 0.6 and has_gained and cover.has_converged(tol)
-        return _Recipe(fitting, planning, False) if growth >= _LEAST_GROWTH or is_retry_due else None
+            return _Recipe(plan.entries * min(math.sqrt(growth), _MOST_GROWTH), True)
+        # Once memory is full, new partitions of about the same size are tried for as long as they gain.
+        has_gained = self._earlier is None or (cover.best is not None and cover.best.value < self._earlier.value - tol)
+        is_retry_due = not self.is_time_bound and growth > 1 / _LEAST_GROWTH and has_gained and cover.has_converged(tol)
+        return _Recipe(plan.entries * growth, False) if growth >= _LEAST_GROWTH or is_retry_due else None
 
     def _trial_states(self) -> float:
         return max(_TRIAL_STATES, float(np.median(self._tables.cards[self._tables.variables])) ** 3)
 
-    def _plan(self, recipe: _Recipe, budget: Budget) -> None:
+    def _plan(self, recipe: _Recipe, horizon: Horizon) -> None:
         """Make a new cover the current one, unless it turns out too large for the memory."""
         if self.current is None:
             max_states = recipe.entries / (self._partitions * _EXPECTED_FILL * len(self._tables.variables))
         else:
             max_states = self._max_states * recipe.entries / self.current.plan.entries
             self.current.plan.release()
-        mixture = Mixture(self._orders, self._strengths(), self._rng, budget.counted(recipe.planning))
+        budget = horizon.budget
+        share, seconds = (
+            budget.part(_PLANNING_SHARE * horizon.remaining),
+            self._planning_pace.seconds(self._partition_price, budget),
+        )
+        mixture = Mixture(self._orders, self._strengths(), self._rng, share, seconds)
         self._partitioner = self._partitioner or mixture.best_partitioner(max_states)
         mixture.fill(self._partitioner, max_states, recipe.entries, self._partitions, recipe.is_trial)
         cover = self._cover_of(mixture.partitions, budget)
@@ -179,8 +184,8 @@ class WideSchedule:
             return
         self._earlier, self.current, self._first_value = self.best, cover, math.inf
         self._max_states, self._partitions = mixture.max_states, max(len(mixture.partitions), FEWEST_PARTITIONS)
-        affordable = _TRIAL_SHARE / _PLANNING_SHARE * recipe.planning / (cover.plan.price * (STEPS_PER_ROUND + 2))
-        self._trial_rounds = affordable / 2 if recipe.is_trial else math.inf
+        trial_work = self._pace.price(_TRIAL_SHARE * horizon.remaining / 2, budget)
+        self._trial_rounds = trial_work / _round_price(cover) if recipe.is_trial else math.inf
 
     def _strengths(self) -> FloatArray:
         tables, best = self._tables, self.best

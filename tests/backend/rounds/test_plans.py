@@ -97,4 +97,5 @@ def test_planning_goes_on_where_a_deadline_stopped_it():
 def test_models_that_other_means_may_solve_are_left_to_them_if_memory_allows(model, expected):
     problem = problem_of(model())
     assert suits_rounds(problem, 2**30) == expected
-    assert suits_rounds(problem, 2**24) == (len(problem.cards) > 20_000)
+    # Rounds would have to split a chain of many states in so little memory.
+    assert suits_rounds(problem, 2**24) == (len(problem.cards) > 20_000 and problem.cards.max() == 2)
