@@ -36,6 +36,6 @@ class FractionalMethod:
         if self.seeks_exact:
             return AutomaticSolver(problem, self._unlimited, uses_highs, tabulated.solver_for)
         dag = None if tabulated.is_signed else tabulated.dag
-        if dag is not None and needs_elimination(problem, dag, tabulated.max_region_states):
+        if dag is not None and needs_elimination(problem, dag, tabulated.cover, tabulated.max_region_states):
             return ListedSolver(problem, self._unlimited, uses_highs, dag, tabulated.cover)
         return tabulated.solver_for(problem)

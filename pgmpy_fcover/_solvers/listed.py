@@ -24,6 +24,8 @@ from .wide import MOST_TABULATED_STATES, WideSolver
 
 # Regions that could be tabulated are eliminated if that visits this many times fewer entries.
 _LEAST_SAVING = 4
+# A number up to the first is 0 but for rounding. A sweep over more table entries than the second is slow.
+_NO_NUMBER, _SLOW_SWEEP = 1e-9, 2**22
 # Regions agree on the whole of a listed region within them, if it has at most this many states.
 _MOST_SHARED_STATES = 256
 # The first bound ends once a round gains less than this many nats for each variable, or after this many rounds.
@@ -36,10 +38,16 @@ _SINGLETON_WEIGHT = 1e-4
 _LEAST_ENTRY_BYTES = 32
 
 
-def needs_elimination(problem: Problem, dag: RegionDag, most_tabulated: float) -> bool:
+def needs_elimination(problem: Problem, dag: RegionDag, cover: FloatArray | None, most_tabulated: float) -> bool:
     """Whether some of the regions cannot be tabulated, or are far cheaper to eliminate."""
-    sizes = dag.regions.sizes(problem.cards)
-    large = np.flatnonzero((sizes > max(most_tabulated, MOST_TABULATED_STATES)) & ~_are_scopes(dag.regions, problem))
+    sizes, is_scope = dag.regions.sizes(problem.cards), _are_scopes(dag.regions, problem)
+    if cover is not None and (cover > _NO_NUMBER)[~is_scope & (sizes > _MOST_SHARED_STATES)].any():
+        # Figure 1 stalls at factors without a number, unless larger regions hold them, and is slow where many do.
+        is_bare, is_joint = cover <= _NO_NUMBER, is_scope & (dag.regions.lengths > 1)
+        is_slow = is_bare[is_joint & ~dag.is_maximal].all() and sizes[dag.parents].sum() > _SLOW_SWEEP
+        if is_slow or (is_bare & is_joint & dag.is_maximal).any():
+            return True
+    large = np.flatnonzero((sizes > max(most_tabulated, MOST_TABULATED_STATES)) & ~is_scope)
     if not len(large):
         return False
     problem = assemble(problem.cards, problem.groups)

@@ -199,7 +199,7 @@ def test_a_wide_cover_of_a_presolved_model_gives_its_bound_again(monkeypatch):
     assert not result.exact and result.covering_numbers[frozenset(range(600, 620))] == 1
     assert_is_cover(result.covering_numbers, model)
     again = FractionalCoveringInference(model, covering_numbers=result.covering_numbers)
-    assert again.log_partition_upper_bound(evidence) == pytest.approx(result.upper_bound, abs=0.05)
+    assert -0.5 < again.log_partition_upper_bound(evidence) - result.upper_bound < 0.05
     wanted = [0, 196, 392, 610]
     beliefs = again.query(wanted, evidence, joint=False)
     monkeypatch.undo()

@@ -11,9 +11,9 @@ from .eliminated import OrderedRegion, RegionOrders
 from .partitions import Partitioner, merged_further
 
 # A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
-FEWEST_PARTITIONS, _MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 10, 0.003
-# A table's strength grows by this many times itself for each earlier partition that cut it.
-_RECUT_PENALTY = 6.0
+FEWEST_PARTITIONS, MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 40, 0.003
+# A table's strength is divided by this power of the number of earlier partitions that joined it, plus the first number.
+_FIRST_JOIN, _JOIN_POWER = 0.5, 2.0
 # Strengths vary at random by about this share, which breaks ties differently in each partition.
 _NOISE = 0.1
 # Planning a partition's elimination takes this many times as long as finding it, or less if its regions keep the order
@@ -54,10 +54,14 @@ class Mixture:
         is_hurried = PLANNING_FACTOR * count * self._seconds > budget.remaining
         merging = None if is_hurried else 0.0 if is_trial else _MERGING_SECONDS * entries / count
         cuts, used, before = np.zeros(len(strengths)), 0.0, budget.spent
-        for made in range(1, _MOST_PARTITIONS + 1):
+        for made in range(1, MOST_PARTITIONS + 1):
             is_resized = made == 1 and not is_trial and not is_hurried
             regions = self._fitted(
-                partitioner, strengths * (1 + _RECUT_PENALTY * cuts), entries / count, merging, is_resized
+                partitioner,
+                strengths / (made - 1 - cuts + _FIRST_JOIN) ** _JOIN_POWER,
+                entries / count,
+                merging,
+                is_resized,
             )
             self.partitions.append([region.variables for region in regions])
             cuts += self._tables.are_cut_by(self.partitions[-1])

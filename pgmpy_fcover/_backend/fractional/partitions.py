@@ -17,7 +17,7 @@ from .eliminated import OrderedRegion, RegionOrders
 from .tables import Tables
 
 # Priced seconds of a partition, for each variable and for each pair of neighbours.
-_SECONDS_PER_VARIABLE, _SECONDS_PER_PAIR = 1e-5, 6e-6
+_SECONDS_PER_VARIABLE, _SECONDS_PER_PAIR = 1e-5, 7e-6
 # An offer is taken while it is still worth this share of what it was.
 _STALE_SHARE = 0.85
 # A region's buckets may hold this share of the largest allowed table on average, which is what they hold on a grid.

@@ -1,5 +1,6 @@
 """The tables on which eliminated regions are made to agree, and disjoint copies of them for each region."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,10 @@ from ..buckets.circuit import padded
 from ..core.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, label_rows, runs_of, starts_of, sum_by
 from ..core.kernels import segment_log_sum
 from ..core.problem import FactorGroup, Problem, assemble
-from .dag import blocks_of
+from .dag import Regions, blocks_of
+
+# The subsets of a region up to this length are looked up. On a dense graph, its neighbours would be far more.
+_SHORT_REGION = 3
 
 
 class Copies(NamedTuple):
@@ -52,8 +56,9 @@ class Tables:
         self.arities = np.repeat([scopes.shape[1] for scopes, _ in groups], counts).astype(np.intp)
         self.sizes = np.repeat([tables[0].size for _, tables in groups], counts).astype(np.intp)
         self.starts = starts_of(self.sizes)
+        self._scopes = Regions(len(self.cards), [scopes for scopes, _ in groups])
+        self._table_of_scope = np.argsort(joined([self._scopes.find(scopes) for scopes, _ in groups]))
         self.members = incidence(joined([scopes.ravel() for scopes, _ in groups]), self.arities, len(self.cards))
-        self._around = self.members.T.tocsr()
 
     def scope(self, table: int) -> IntArray:
         return self.members.indices[self.members.indptr[table] : self.members.indptr[table + 1]].astype(np.intp)
@@ -65,10 +70,21 @@ class Tables:
 
     def within(self, regions: Sequence[IntArray]) -> tuple[IntArray, IntArray]:
         """Return the pairs of a region and a table that lies within it, sorted by table."""
-        members = incidence(joined(regions), [len(region) for region in regions], len(self.cards))
-        overlaps = (members @ self._around).tocsc().tocoo()
-        whole = overlaps.data == self.arities[overlaps.col]
-        return overlaps.row[whole].astype(np.intp), overlaps.col[whole].astype(np.intp)
+        lengths = np.array([len(region) for region in regions], dtype=np.intp)
+        members, long = incidence(joined(regions), lengths, len(self.cards)), np.flatnonzero(lengths > _SHORT_REGION)
+        overlaps = (self.members @ members[long].T.tocsr()).tocoo()
+        is_whole = overlaps.data == self.arities[overlaps.row]
+        holders, tables = [long[overlaps.col[is_whole]]], [overlaps.row[is_whole].astype(np.intp)]
+        for length in range(1, _SHORT_REGION + 1):
+            short = np.flatnonzero(lengths == length)
+            rows = np.sort(members[short].indices.reshape(-1, length), axis=1)
+            for size in range(1, length + 1 if len(short) else 0):
+                for columns in itertools.combinations(range(length), size):
+                    found = self._scopes.find(rows[:, columns])
+                    holders.append(short[found >= 0])
+                    tables.append(self._table_of_scope[found[found >= 0]])
+        order = np.argsort(joined(tables), kind="stable")
+        return joined(holders)[order], joined(tables)[order]
 
     def are_cut_by(self, regions: Sequence[IntArray]) -> BoolArray:
         """Mark the tables that lie in none of the regions."""

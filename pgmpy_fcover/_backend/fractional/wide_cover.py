@@ -27,7 +27,7 @@ _NATS_PER_HEAT, _MOST_HEAT = 6.0, 30.0
 # They are back at the covering numbers after this share of the annealing.
 _HEATED_SHARE = 0.6
 # It has corners too where a table lies only in light regions. Their least weight falls from the first number to the
-# second during the annealing, and on to the last afterwards.
+# second during the annealing, and on to the last afterwards. Tables that span less than a nat need less.
 _FIRST_LIGHT_WEIGHT, _ANNEALED_LIGHT_WEIGHT, _LAST_LIGHT_WEIGHT = 0.1, 3e-3, 1e-5
 # An annealing takes the first number of rounds. With more heat than this, or light regions for this share of the
 # tables, it takes as many as there is time for, up to the second.
@@ -85,6 +85,8 @@ class WideCover:
         joint = tables.arities > 1
         steepness = math.sqrt(float(tables.arities[joint] @ tables.spans()[joint] ** 2) / len(tables.variables))
         self._heat = min(max(steepness / _NATS_PER_HEAT, 1.0), _MOST_HEAT)
+        has_zeros = np.minimum.reduceat(tables.logs, tables.starts[:-1]) == -np.inf
+        self._light_scale = min(float(np.where(has_zeros, 1.0, tables.spans()) @ joint) / max(joint.sum(), 1), 1.0)
         self._state: _State | None = None
         light = self._weights(cover, _HEATED_SHARE) > self._numbers(cover)
         # Whether the dual has so many corners that the annealing should take its time.
@@ -186,7 +188,7 @@ class WideCover:
         """Return the weights at which messages are passed: the covering numbers, raised where that smooths the dual."""
         numbers, copies = self._numbers(cover), self.plan.copies
         least = _FIRST_LIGHT_WEIGHT * (_ANNEALED_LIGHT_WEIGHT / _FIRST_LIGHT_WEIGHT) ** progress
-        least = max(least, _LAST_LIGHT_WEIGHT)
+        least = max(least * self._light_scale, _LAST_LIGHT_WEIGHT)
         light = copies.regions[sum_by(copies.tables, numbers[copies.regions])[copies.tables] < least]
         numbers[light] = np.maximum(numbers[light], least)
         return numbers * self._heat ** max(1 - progress / _HEATED_SHARE, 0.0)

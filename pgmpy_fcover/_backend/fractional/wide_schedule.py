@@ -15,12 +15,16 @@ from ..core.problem import Problem
 from .covers import repaired
 from .dag import Regions, blocks_of
 from .eliminated import SECONDS_PER_COPIED_ENTRY, RegionOrders, copy_bytes
-from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, PLANNING_FACTOR, Mixture
+from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, MOST_PARTITIONS, PLANNING_FACTOR, Mixture
 from .partitions import Partitioner, partition_price
 from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
 
 # A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
 _OWN_SHARE, _MEAN_SHARE = 0.5, 0.2
+# A first cover is expected to need a partition for every so many neighbours that a variable has.
+_NEIGHBOURS_PER_PARTITION = 4
+# With more factors than this around a variable, most lie in no wide region, and each takes these seconds to plan.
+_DENSE, _SECONDS_PER_BARE_FACTOR = 60, 4e-5
 # Planning may take this share of the time. A cover is sized for this share of the memory, since sizes are rough.
 _PLANNING_SHARE, _MEMORY_SHARE = 0.35, 0.75
 # A cover is sized for this many passes, or for the second number if its dual is rugged.
@@ -58,7 +62,8 @@ def least_work(problem: Problem) -> float:
     planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
     buckets = _ENTRY_SECONDS * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
     copies = SECONDS_PER_COPIED_ENTRY * sum(tables.size for _, tables in problem.groups)
-    return 2 * (planning + (STEPS_PER_ROUND + COMPILING_PASSES) * (buckets + copies))
+    bare = _SECONDS_PER_BARE_FACTOR * problem.factor_count * (arities.sum() > _DENSE * problem.free_count)
+    return 2 * (planning + (STEPS_PER_ROUND + COMPILING_PASSES) * (buckets + copies)) + bare
 
 
 def _round_price(cover: WideCover) -> float:
@@ -86,7 +91,9 @@ class WideSchedule:
         self._partitioner: Partitioner | None = None
         self.current: WideCover | None = None
         self._earlier: WideBound | None = None
-        self._max_states, self._partitions, self._first_value = 0.0, FEWEST_PARTITIONS, math.inf
+        self._max_states, self._first_value = 0.0, math.inf
+        neighbours = float(self._tables.arities @ (self._tables.arities - 1)) / len(self._tables.variables)
+        self._partitions = min(max(round(neighbours / _NEIGHBOURS_PER_PARTITION), FEWEST_PARTITIONS), MOST_PARTITIONS)
         # The rounds that a trial still has for its annealing.
         self._trial_rounds = math.inf
         # The fewest entries with which a cover has exceeded the memory.
@@ -129,6 +136,9 @@ class WideSchedule:
     def _next_recipe(self, horizon: Horizon, tol: float) -> _Recipe | None:
         """Size a new cover to the time and memory, unless it would not be worth its time."""
         budget, each_partition = horizon.budget, self._planning_pace.seconds(self._partition_price, horizon.budget)
+        if self.current is None:
+            affordable = _PLANNING_SHARE * horizon.remaining / (HURRIED_PLANNING_FACTOR * each_partition)
+            self._partitions = max(int(min(self._partitions, affordable)), FEWEST_PARTITIONS)
         planning = PLANNING_FACTOR * self._partitions * each_partition
         if planning > _PLANNING_SHARE * horizon.remaining:
             planning = HURRIED_PLANNING_FACTOR * self._partitions * each_partition
@@ -138,7 +148,7 @@ class WideSchedule:
         return self._larger_recipe(self.current, work, tol)
 
     def _first_recipe(self, work: float, trial_work: float) -> _Recipe | None:
-        tables, copied = self._tables, self._partitions * len(self._tables.logs)
+        tables, copied = self._tables, FEWEST_PARTITIONS * len(self._tables.logs)
         overhead, by_memory = SECONDS_PER_COPIED_ENTRY * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         by_memory = min(by_memory, self._too_large / 2)
         by_time = (work / (_RUGGED_PASSES + COMPILING_PASSES) - overhead) / _ENTRY_SECONDS
