@@ -28,7 +28,7 @@ _BYTES_PER_ENTRY = 100
 GROWING_ITERATIONS = 40
 # Regions get larger only if this many partitions of the larger size would fit: a few small ones beat one large one.
 _PARTITIONS_THAT_FIT = 4
-# Clusters start at this many states, and each growth allows this many times more. Small ones give early bounds.
+# Clusters start at this many states, or three variables' worth. Each growth allows this many times more.
 _FIRST_STATES, _STATES_FACTOR = 64, 4
 # A growth is begun only if there is time for this many sweeps of the new graph, and for this many iterations.
 _SWEEPS_TO_PROFIT, _STEPS_TO_PROFIT = 60, 3
@@ -106,6 +106,7 @@ class GrowingSchedule:
         wiring = start.dual.wiring
         self._problem, self._base, self._max_states = problem, wiring.dag.regions, max_states
         self._uses_highs = uses_highs
+        self._first_states = max(_FIRST_STATES, int(np.median(problem.cards)) ** 3)
         self._room = max(min(GROWN_SWEEP_SIZE, max_bytes / _BYTES_PER_ENTRY), 2 * wiring.visited)
         self._most_visited = min(wiring.visited + self._room, SWEEP_SIZE.maximum)
         # Where no two neighbours fit together, regions are at their largest already.
@@ -236,7 +237,7 @@ class GrowingSchedule:
     def _larger_states(self) -> int:
         """Return the next cap on clusters, as far as ``max_region_states`` and memory allow."""
         generation = self._state.generation
-        larger = min(max(generation.max_states * _STATES_FACTOR, _FIRST_STATES), self._max_states)
+        larger = min(max(generation.max_states * _STATES_FACTOR, self._first_states), self._max_states)
         return larger if self._cost_at(larger) * _PARTITIONS_THAT_FIT <= self._room else generation.max_states
 
     def _affordable_states(self, budget: Budget) -> int:
