@@ -26,7 +26,7 @@ from .wide import WideSolver
 _COMPONENTS_SHARE = 0.3
 # Few variables fit in a table if factors have this many entries on average, so growing small regions gains sooner.
 # Wide ones are then tried only if they take no more than this share of the time.
-_LARGE_FACTOR, _LARGE_FACTOR_SHARE = 100, 0.03
+_LARGE_FACTOR, _LARGE_FACTOR_SHARE = 100, 0.07
 # A query of the beliefs tightens for this much work, unless that was done.
 _SETTLING_WORK, _SETTLING_TOLERANCE = 4.0, 1e-3
 # Presolving and trying the plain orders takes at least this long for each factor.
