@@ -7,7 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, image_grid, read_uai, spin_glass, write_uai
+from pgmpy_fcover import (
+    ArrayModel,
+    ConditionalCoveringInference,
+    FractionalCoveringInference,
+    image_grid,
+    read_uai,
+    spin_glass,
+    write_uai,
+)
 
 from .measuring import in_fresh_process, median_seconds, timed, with_peak_memory
 from .report import Report, fixed
@@ -54,9 +62,13 @@ def image(_: Namespace, report: Report) -> None:
     clean, model = noisy_face(512)
     best, map_seconds = timed(lambda: ConditionalCoveringInference(model).map_estimate(time_limit=30, as_arrays=True))
     rows = [("`map_estimate`", map_seconds, best.assignment, f"{best.upper_bound - best.log_score:.1f} nats")]
-    for name, kind in CLASSES.items():
-        ink, seconds = timed(lambda k=kind: k(model).query(range(512**2), joint=False, time_limit=30, as_arrays=True))
-        rows.append((f"`query`, {name.lower()} class", seconds, ink.argmax(axis=1), ""))
+    objects = {
+        "beliefs of small regions": lambda: FractionalCoveringInference(model, max_region_states=4096),
+        "estimate": lambda: ConditionalCoveringInference(model),
+    }
+    for name, make in objects.items():
+        ink, seconds = timed(lambda m=make: m().query(range(512**2), joint=False, time_limit=30, as_arrays=True))
+        rows.append((f"`query`, {name}", seconds, ink.argmax(axis=1), ""))
     report.table(
         [
             {"Call": call, "Seconds": fixed(seconds, 1), "Wrong pixels": f"{np.mean(found != clean):.2%}", "Gap": gap}

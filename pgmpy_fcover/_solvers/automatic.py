@@ -120,7 +120,7 @@ class AutomaticSolver(WideSolver):
             self._small.start(budget)
 
     def step(self, budget: Budget, tol: float) -> bool:
-        remaining = budget.remaining if budget.remaining < math.inf else self._allowance
+        remaining = budget.remaining if budget.remaining < math.inf else max(self._allowance, self._wide_needs)
         before, horizon = budget.spent, Horizon(budget, remaining, self._spent + remaining)
         try:
             if (share := self._seek_exact(horizon)) is None:

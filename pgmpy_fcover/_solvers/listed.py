@@ -40,7 +40,7 @@ _LEAST_ENTRY_BYTES = 32
 
 def needs_elimination(problem: Problem, dag: RegionDag, cover: FloatArray | None, most_tabulated: float) -> bool:
     """Whether some of the regions cannot be tabulated, or are far cheaper to eliminate."""
-    sizes, is_scope = dag.regions.sizes(problem.cards), _are_scopes(dag.regions, problem)
+    sizes, is_scope = np.minimum(dag.regions.sizes(problem.cards), 1e100), _are_scopes(dag.regions, problem)
     if cover is not None and (cover > _NO_NUMBER)[~is_scope & (sizes > _MOST_SHARED_STATES)].any():
         # Figure 1 stalls at factors without a number, unless larger regions hold them, and is slow where many do.
         is_bare, is_joint = cover <= _NO_NUMBER, is_scope & (dag.regions.lengths > 1)

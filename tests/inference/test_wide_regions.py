@@ -217,6 +217,12 @@ def test_wide_regions_keep_to_a_small_memory_and_still_beat_small_ones():
     assert 8 * result.largest_region < 2**22
 
 
+def test_a_region_with_nearly_as_many_states_as_a_float_holds():
+    model = pairwise([(v, v + 1) for v in range(1100)])
+    result = FractionalCoveringInference(model, [range(1023), range(900, 1101)]).tighten(max_iter=1)
+    assert result.upper_bound == pytest.approx(FractionalCoveringInference(model).log_partition_upper_bound(), abs=0.01)
+
+
 def test_a_region_that_is_too_wide_is_refused_and_the_object_still_works():
     model = pairwise(itertools.combinations(range(45), 2))
     infer = FractionalCoveringInference(model, [range(40)])

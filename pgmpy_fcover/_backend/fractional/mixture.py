@@ -12,7 +12,7 @@ from .partitions import Partitioner, merged_further
 
 # A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
 FEWEST_PARTITIONS, MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 40, 0.003
-# A table's strength is divided by this power of the number of earlier partitions that joined it, plus the first number.
+# A table that k earlier partitions have joined counts with its strength over (k + the first) ** the second.
 _FIRST_JOIN, _JOIN_POWER = 0.5, 2.0
 # Strengths vary at random by about this share, which breaks ties differently in each partition.
 _NOISE = 0.1
@@ -55,14 +55,9 @@ class Mixture:
         merging = None if is_hurried else 0.0 if is_trial else _MERGING_SECONDS * entries / count
         cuts, used, before = np.zeros(len(strengths)), 0.0, budget.spent
         for made in range(1, MOST_PARTITIONS + 1):
-            is_resized = made == 1 and not is_trial and not is_hurried
-            regions = self._fitted(
-                partitioner,
-                strengths / (made - 1 - cuts + _FIRST_JOIN) ** _JOIN_POWER,
-                entries / count,
-                merging,
-                is_resized,
-            )
+            may_grow = made == 1 and not is_trial and not is_hurried
+            weighted = strengths / (made - 1 - cuts + _FIRST_JOIN) ** _JOIN_POWER
+            regions = self._fitted(partitioner, weighted, entries / count, merging, may_grow)
             self.partitions.append([region.variables for region in regions])
             cuts += self._tables.are_cut_by(self.partitions[-1])
             used += sum(region.entries for region in regions)
@@ -74,11 +69,8 @@ class Mixture:
             each = (budget.spent - before) / made
             has_time = budget.remaining > each + made * self._seconds
             is_late = budget.seconds_to_deadline < 2 * (made + 2) * each
-            if (
-                not cuts.any()
-                or (made > 1 and is_late)
-                or (made >= FEWEST_PARTITIONS and not (wants_more and has_time))
-            ):
+            is_enough = made >= FEWEST_PARTITIONS and not (wants_more and has_time)
+            if is_enough or not cuts.any() or (made > 1 and is_late):
                 return
 
     def _fitted(

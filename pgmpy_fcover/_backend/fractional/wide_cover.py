@@ -16,6 +16,7 @@ from .dag import Regions
 from .direction import BarrierSolver, Direction, solve_with_highs
 from .eliminated import EliminatedRegions, RegionOrders
 from .quasi_newton import MessageDescent, Point
+from .tables import Tables
 
 # A round takes this many steps in the messages.
 STEPS_PER_ROUND = 6
@@ -39,6 +40,17 @@ _FIRST_STRIDE, _SHORTEST_STRIDE = 0.25, 0.002
 _BARRIER_SWEEPS, _BARRIER = 60, 0.01
 # The numbers move once a round gains less than this share of what other numbers might.
 _SLOW_GAIN = 0.05
+
+
+def are_steep(tables: Tables) -> bool:
+    """Whether the tables alone make the dual of any cover rugged."""
+    return _heat_of(tables) > _RUGGED_HEAT
+
+
+def _heat_of(tables: Tables) -> float:
+    """Return the factor by which weights are raised when the annealing starts."""
+    squares = float((tables.arities * (tables.arities > 1)) @ tables.spans() ** 2)
+    return min(max(math.sqrt(squares / len(tables.variables)) / _NATS_PER_HEAT, 1.0), _MOST_HEAT)
 
 
 class WideBound(NamedTuple):
@@ -82,15 +94,13 @@ class WideCover:
         self._summed, parts = np.flatnonzero(regions.members @ (tables.cards > 1)), tables.parts_of(regions.members)
         self.plan = EliminatedRegions(tables, [found.variables for found in orders.of(parts, budget)], budget)
         self._descent = MessageDescent(self.plan)
-        joint = tables.arities > 1
-        steepness = math.sqrt(float(tables.arities[joint] @ tables.spans()[joint] ** 2) / len(tables.variables))
-        self._heat = min(max(steepness / _NATS_PER_HEAT, 1.0), _MOST_HEAT)
+        joint, self._heat = tables.arities > 1, _heat_of(tables)
         has_zeros = np.minimum.reduceat(tables.logs, tables.starts[:-1]) == -np.inf
         self._light_scale = min(float(np.where(has_zeros, 1.0, tables.spans()) @ joint) / max(joint.sum(), 1), 1.0)
         self._state: _State | None = None
         light = self._weights(cover, _HEATED_SHARE) > self._numbers(cover)
         # Whether the dual has so many corners that the annealing should take its time.
-        self.is_rugged = self._heat > _RUGGED_HEAT or light.sum() > _RUGGED_SHARE * joint.sum()
+        self.is_rugged = are_steep(tables) or light.sum() > _RUGGED_SHARE * joint.sum()
 
     @property
     def best(self) -> WideBound | None:

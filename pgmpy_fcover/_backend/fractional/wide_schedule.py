@@ -17,7 +17,7 @@ from .dag import Regions, blocks_of
 from .eliminated import SECONDS_PER_COPIED_ENTRY, RegionOrders, copy_bytes
 from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, MOST_PARTITIONS, PLANNING_FACTOR, Mixture
 from .partitions import Partitioner, partition_price
-from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover
+from .wide_cover import STEPS_PER_ROUND, WideBound, WideCover, are_steep
 
 # A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
 _OWN_SHARE, _MEAN_SHARE = 0.5, 0.2
@@ -151,7 +151,8 @@ class WideSchedule:
         tables, copied = self._tables, FEWEST_PARTITIONS * len(self._tables.logs)
         overhead, by_memory = SECONDS_PER_COPIED_ENTRY * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         by_memory = min(by_memory, self._too_large / 2)
-        by_time = (work / (_RUGGED_PASSES + COMPILING_PASSES) - overhead) / _ENTRY_SECONDS
+        passes = _RUGGED_PASSES if are_steep(tables) or self._partitions > FEWEST_PARTITIONS else _PASSES
+        by_time = (work / (passes + COMPILING_PASSES) - overhead) / _ENTRY_SECONDS
         small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
         self.is_time_bound = by_memory > len(tables.logs)
         if small < by_memory and _PASSES * (overhead + _ENTRY_SECONDS * small) < trial_work:
@@ -181,10 +182,8 @@ class WideSchedule:
             max_states = self._max_states * recipe.entries / self.current.plan.entries
             self.current.plan.release()
         budget = horizon.budget
-        share, seconds = (
-            budget.part(_PLANNING_SHARE * horizon.remaining),
-            self._planning_pace.seconds(self._partition_price, budget),
-        )
+        share = budget.part(_PLANNING_SHARE * horizon.remaining)
+        seconds = self._planning_pace.seconds(self._partition_price, budget)
         mixture = Mixture(self._orders, self._strengths(), self._rng, share, seconds)
         self._partitioner = self._partitioner or mixture.best_partitioner(max_states)
         mixture.fill(self._partitioner, max_states, recipe.entries, self._partitions, recipe.is_trial)
