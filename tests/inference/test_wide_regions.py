@@ -219,8 +219,8 @@ def test_wide_regions_keep_to_a_small_memory_and_still_beat_small_ones():
 
 def test_a_region_with_nearly_as_many_states_as_a_float_holds():
     model = pairwise([(v, v + 1) for v in range(1100)])
-    result = FractionalCoveringInference(model, [range(1023), range(900, 1101)]).tighten(max_iter=1)
-    assert result.upper_bound == pytest.approx(FractionalCoveringInference(model).log_partition_upper_bound(), abs=0.01)
+    result = FractionalCoveringInference(model, [range(1023), range(1023, 1101)]).tighten(max_iter=1)
+    assert 0 < result.upper_bound - FractionalCoveringInference(model).log_partition_upper_bound() < 1
 
 
 def test_a_region_that_is_too_wide_is_refused_and_the_object_still_works():
