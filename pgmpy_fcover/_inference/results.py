@@ -79,7 +79,7 @@ class TighteningResult(_Table):
         Whether ``upper_bound`` is known to equal ln Z.
     optimality_gap : float or None
         For the paper's class, an estimate of what any other cover of the same regions could still gain;
-        infinite before the first iteration. ``None`` for the conditional class.
+        infinite until their numbers have been moved once. ``None`` for the conditional class.
     largest_region : int or None
         The states of the largest region, or of the largest table of an exact elimination or of wide regions.
     exact_seconds, exact_bytes : float or None

@@ -73,7 +73,7 @@ class _State:
     value: float
     best: WideBound
     # The share of the annealing that is done. It goes on past 1.
-    progress: float = 0.0
+    progress: float
     # What the last round gained, and what other numbers might.
     gain: float = math.inf
     optimality_gap: float = math.inf
@@ -129,7 +129,8 @@ class WideCover:
         if (state := self._state) is None:
             point = self._descent.at(np.zeros(len(self.plan.holder)), self._weights(self._first_cover, 0.0), budget)
             best = self._bound(point, self._first_cover, budget)
-            self._state = _State(point, self._first_cover, best.value, best)
+            is_smooth = np.array_equal(point.weights, self._numbers(self._first_cover))
+            self._state = _State(point, self._first_cover, best.value, best, progress=float(is_smooth))
         else:
             self._state = self._round(
                 state, state.cover, state.point, self._advance(state.progress, rounds_left), budget
@@ -138,7 +139,7 @@ class WideCover:
     def step(self, rounds_left: float, budget: Budget) -> None:
         """Make one round, from new numbers if the messages have little left to gain."""
         state = self._state
-        if state is None or not state.stride or self.gain > _SLOW_GAIN * state.optimality_gap or self.progress < 1:
+        if state is None or not state.stride or self.gain >= _SLOW_GAIN * state.optimality_gap:
             self.pass_messages(rounds_left, budget)
             return
         entropies = self._entropies(state)

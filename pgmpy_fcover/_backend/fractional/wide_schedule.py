@@ -28,7 +28,7 @@ _DENSE, _SECONDS_PER_BARE_FACTOR = 60, 4e-5
 # Planning may take this share of the time. A cover is sized for this share of the memory, since sizes are rough.
 _PLANNING_SHARE, _MEMORY_SHARE = 0.35, 0.75
 # A cover is sized for this many passes, or for the second number if its dual is rugged.
-_PASSES, _RUGGED_PASSES = 30, 130
+_PASSES, _RUGGED_PASSES = 36, 130
 # A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
 _TRIAL_STATES, _TRIAL_SHARE = 256, 0.22
 # Before any plan, an entry of a bucket is expected to take these priced seconds and bytes.
