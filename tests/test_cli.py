@@ -148,7 +148,8 @@ def test_the_estimate_stands_beside_the_bounds_and_goes_to_the_file_only_on_requ
     assert not result["reliable"] or abs(result["estimate"] - log_z) <= 4 * result["standard_error"] + 0.15
     result = strict_json(fcover(f"{command} --json --write-estimate")[1])
     assert result_lines() == ("PR", [[pytest.approx(result["estimate"] / math.log(10))]])
-    assert "95% interval" in fcover("m.uai --time-limit 0.1 --method fractional --max-memory 32KiB")[1]
+    pgmpy_fcover.write_uai(pgmpy_fcover.spin_glass(24), "wide.uai")
+    assert "95% interval" in fcover("wide.uai --time-limit 0.5 --method fractional --max-memory 1MiB")[1]
 
 
 def test_exact_marginals_are_told_apart_from_an_exact_ln_z(fcover):
