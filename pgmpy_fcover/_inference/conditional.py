@@ -61,7 +61,7 @@ class ConditionalCoveringInference(CoveringInference):
         if max_region_states is not None:
             states = options.count("max_region_states", max_region_states, 1)
             TABLE_SIZE.check(states, "max_region_states")
-        memory, seed = min(options.at_least("max_memory", max_memory, 1), 2.0**50), options.seed(seed)
+        memory, seed = options.memory(max_memory), options.seed(seed)
         indexed = read_model(model)
         automatic = isinstance(elimination_order, str) and elimination_order == "auto"
         order = None if automatic else read_order(indexed, elimination_order)

@@ -1,7 +1,6 @@
 """The inference class for the paper's fractional covering bound."""
 
 import functools
-import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, cast
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._adapter.model import IndexedModel, read_model
 from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
+from .._adapter.warning import warn
 from .._backend.core.allocation import collector_paused
 from .._backend.core.arrays import FloatArray, Scope
 from .._backend.fractional.counting import PRESETS, bethe_numbers, tree_reweighted_numbers
@@ -81,7 +81,7 @@ class FractionalCoveringInference(CoveringInference):
         max_memory: float = 2 * 2**30,
     ) -> None:
         states = SMALL_REGION_STATES if max_region_states is None else max_region_states
-        memory = min(options.at_least("max_memory", max_memory, 1), 2.0**50)
+        memory = options.memory(max_memory)
         settings = (
             options.count("max_region_states", states, 1),
             options.one_of("topology", topology, TOPOLOGIES),
@@ -198,10 +198,9 @@ class FractionalCoveringInference(CoveringInference):
 
     def _warn_unless_converged(self, session: Session) -> None:
         if self._method.is_signed and not session.exact and not cast(FractionalSolver, session.solver).best.converged:
-            warnings.warn(
+            warn(
                 "The iteration for covering numbers of mixed sign did not converge, so its answers may be far "
-                f"off; try damping above {self._method.damping}.",
-                stacklevel=3,
+                f"off; try damping above {self._method.damping}."
             )
 
 

@@ -212,7 +212,7 @@ class MarkovNetworkMLE:
         clock, time_limit = options.deadline(self.time_limit), options.seconds(self.time_limit)
         l2, threads = _finite("l2", self.l2), _threads(self.n_jobs)
         max_iter = None if self.max_iter is None else options.count("max_iter", self.max_iter, 1)
-        memory = min(options.at_least("max_memory", self.max_memory, 1), 2.0**50)
+        memory = options.memory(self.max_memory)
         seed, tol = options.seed(self.seed), _finite("tol", self.tol)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r}.")

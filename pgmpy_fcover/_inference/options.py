@@ -36,6 +36,11 @@ def count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def memory(max_memory: Any) -> float:
+    """Check ``max_memory``, and make it finite, since sizes are derived from it."""
+    return min(at_least("max_memory", max_memory, 1), 2.0**50)
+
+
 def seed(value: Any) -> int:
     """Return a seed as a number, which can be pickled and sent to workers. A generator is drawn from once."""
     if isinstance(value, np.random.RandomState):

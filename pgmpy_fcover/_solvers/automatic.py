@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.buckets.ladder import Horizon
 from .._backend.core.arrays import FloatArray, IntArray
 from .._backend.core.budget import Budget
+from .._backend.core.graph import components_of
 from .._backend.core.pace import Pace
 from .._backend.core.problem import FactorGroup, Problem
 from .._backend.exact.pricing import storing_seconds
@@ -17,7 +18,7 @@ from .._backend.fractional.wide_cover import WideBound, WideCover
 from .._backend.fractional.wide_schedule import WideSchedule, least_work
 from .._backend.rounds.suitability import is_forest, is_likely_exact
 from .._backend.search.feasibility import InfeasibleError
-from .presolved import Presolved, components_of, named_core
+from .presolved import Presolved, named_core
 from .simplifying import MOST_FACTORS_TO_TRY_WHOLE, ConditionalMethod, SimplifyingSolver
 from .solver import CoverSolver, Listing, Outlook
 from .wide import WideSolver

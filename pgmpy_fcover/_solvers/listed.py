@@ -8,16 +8,17 @@ import numpy as np
 from .._backend.buckets.ladder import Horizon
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray, joined, sum_by
 from .._backend.core.budget import Budget
+from .._backend.core.graph import components_of
 from .._backend.core.problem import FactorGroup, Problem, assemble
 from .._backend.fractional.covers import repaired, with_regions
 from .._backend.fractional.dag import RegionDag, Regions, blocks_of
-from .._backend.fractional.eliminated import RegionOrders
+from .._backend.fractional.eliminated import BUCKET_ENTRY_BYTES, RegionOrders
 from .._backend.fractional.prices import balanced
 from .._backend.fractional.tables import Tables, incidence
 from .._backend.fractional.wide_cover import STEPS_PER_ROUND, WideBound, WideCover
 from .._backend.search.feasibility import InfeasibleError
 from .._limits import SWEEP_SIZE, TABLE_SIZE
-from .presolved import Presolved, components_of, named_core
+from .presolved import Presolved, named_core
 from .simplifying import ConditionalMethod, SimplifyingSolver
 from .solver import Listing, Outlook, Solver
 from .wide import MOST_TABULATED_STATES, WideSolver
@@ -34,8 +35,6 @@ _SOLVED_GAIN, _MOST_ROUNDS = 1e-5, 60
 _COMPONENT_WORK = 60.0
 # Without given numbers, a singleton starts with this weight for each unit of a listed region's.
 _SINGLETON_WEIGHT = 1e-4
-# Before a plan is made, each entry of its buckets is known to take at least this many bytes.
-_LEAST_ENTRY_BYTES = 32
 
 
 def needs_elimination(problem: Problem, dag: RegionDag, cover: FloatArray | None, most_tabulated: float) -> bool:
@@ -145,7 +144,7 @@ class ListedSolver(WideSolver):
         # A factor's scope without a number needs no region of its own, unless it lies in no other.
         kept = np.flatnonzero(self._is_listed | (regions.lengths == 1) | (cover > 0))
         parts = orders.tables.parts_of(regions.members[kept])
-        self._check_memory(max(_LEAST_ENTRY_BYTES * region.entries for region in orders.of(parts, budget)))
+        self._check_memory(max(BUCKET_ENTRY_BYTES * region.entries for region in orders.of(parts, budget)))
         cut = orders.tables.scopes_cut_by(parts)
         active = Regions(regions.variable_count, regions.only(kept))
         wide = WideCover(*with_regions(active, cover[kept], cut), orders, self._uses_highs, budget)

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray, groups_of, joined
 from .._backend.core.budget import Budget
-from .._backend.core.graph import graph_of
+from .._backend.core.graph import components_of
 from .._backend.core.problem import FactorGroup, Problem
 from .._backend.exact.search import ExactSearch
 from .._backend.fractional.eliminated import RegionOrders
@@ -19,10 +18,6 @@ from .core import Core, find_core
 from .large import LargeSolver
 from .simplifying import SimplifyingSolver
 from .solver import marginal_of
-
-
-def components_of(problem: Problem) -> IntArray:
-    return connected_components(graph_of(problem), directed=False)[1]
 
 
 def named_core(conditional: SimplifyingSolver | LargeSolver, budget: Budget) -> Core:

@@ -9,12 +9,13 @@ import numpy as np
 
 from .._backend.core.arrays import BoolArray, FloatArray, groups_of
 from .._backend.core.budget import Budget
+from .._backend.core.graph import components_of
 from .._backend.core.problem import FactorGroup, Problem
 from .._backend.fractional.covers import with_cut_scopes, with_regions
 from .._backend.fractional.dag import Regions, blocks_of
 from .._backend.fractional.wide_cover import WideBound, WideCover
 from .large import LargeSolver
-from .presolved import Presolved, components_of
+from .presolved import Presolved
 from .simplifying import ConditionalMethod, SimplifyingSolver
 from .solver import CoverSolver, Listing, Relaxation, Solver, singleton_cover
 

@@ -7,11 +7,10 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._backend.core.arrays import FloatArray, groups_of
 from .._backend.core.budget import Budget, OutOfTimeError
-from .._backend.core.graph import graph_of
+from .._backend.core.graph import components_of
 from .._backend.core.restriction import Restriction, holding
 from .._solvers.simplifying import APPROXIMATE_MARGINALS
 from .._solvers.solver import Solver
@@ -59,7 +58,7 @@ def noise_of(counts: FloatArray) -> float:
 def _joint(session: Session, variables: list[int], solves: int, budget: Budget) -> FloatArray:
     """Multiply the joints of the variables in each connected component."""
     problem = session.solver.problem
-    component = connected_components(graph_of(problem), directed=False)[1][variables]
+    component = components_of(problem)[variables]
     joint, axes = np.ones(()), []
     for group in groups_of(component):
         joint = np.multiply.outer(joint, _connected_joint(session, [variables[axis] for axis in group], solves, budget))

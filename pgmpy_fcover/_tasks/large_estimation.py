@@ -30,7 +30,7 @@ class LargeEstimation(Estimation):
         self._chains: Chains | None = None
         self._trips: list[RoundTrip] = []
         # Each trip's unbiased estimate, and its share of the risk.
-        self._bets: list[tuple[float, float]] = []
+        self._unbiased: list[tuple[float, float]] = []
 
     @property
     def retained_bytes(self) -> float:
@@ -79,7 +79,7 @@ class LargeEstimation(Estimation):
 
     def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
         low, high = self._bounds(low, high)
-        limits = [lower_limit([estimate], (1 - confidence) * share) for estimate, share in self._bets]
+        limits = [lower_limit([estimate], (1 - confidence) * share) for estimate, share in self._unbiased]
         likely = max(limits, default=low) - tie_width(high) - self.session.rounding
         return (likely if low < likely <= high else low), high
 
@@ -117,6 +117,6 @@ class LargeEstimation(Estimation):
             chains.run(share.part(_CHAINS_SHARES[wants_marginals] * share.remaining), report)
             if chains.sweeps:
                 self._trips.append(chains.round_trip(share.part(_ANNEALING_SHARE * share.remaining), report))
-                self._bets.append((self._trips[-1].unbiased, session.record.take_risk(self._series)))
+                self._unbiased.append((self._trips[-1].unbiased, session.record.take_risk(self._series)))
         finally:
             chains.release()

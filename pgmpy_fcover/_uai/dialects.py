@@ -44,7 +44,7 @@ def parse_dialect(text: bytes, path: str, holds_logs: bool, dialect: str | None)
     if dialect == "pgmpy":
         return _from_pgmpy(parsed)
     if dialect == "pyagrum" or by_pyagrum:
-        ordered = replace(parsed, scopes=[(*scope[-2::-1], *scope[-1:]) for scope in parsed.scopes])
+        ordered = _with_parents_reversed(parsed)
         if dialect or ordered.scopes == parsed.scopes:
             return ordered
         return _warned(ordered, f"{path}: it has pyAgrum's layout, so {_read_as('pyAgrum')}")
@@ -106,7 +106,11 @@ def _from_pgmpy(parsed: ParsedModel) -> ParsedModel:
         child_states, size = shapes[factors[0]]
         places = starts[factors, None, None] + np.arange(size).reshape(child_states, -1)
         entries[places.reshape(len(factors), -1, child_states)] = parsed.entries[places].transpose(0, 2, 1)
-    return replace(parsed, entries=entries, scopes=[(*scope[-2::-1], *scope[-1:]) for scope in parsed.scopes])
+    return _with_parents_reversed(replace(parsed, entries=entries))
+
+
+def _with_parents_reversed(parsed: ParsedModel) -> ParsedModel:
+    return replace(parsed, scopes=[(*scope[-2::-1], *scope[-1:]) for scope in parsed.scopes])
 
 
 def _differ(parsed: ParsedModel, ordered: ParsedModel) -> bool:

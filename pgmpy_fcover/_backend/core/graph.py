@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from .arrays import IntArray, joined, runs_of, starts_of
 from .budget import Budget
@@ -31,6 +32,16 @@ def graph_of(problem: Problem) -> csr_array:
     return adjacency_of(len(problem.cards), (group.scopes for group in problem.groups))
 
 
+def components_of(problem: Problem) -> IntArray:
+    """Return the number of each variable's connected component."""
+    return connected_components(graph_of(problem), directed=False)[1]
+
+
+def arities_of(problem: Problem) -> IntArray:
+    """Return the length of each factor's scope."""
+    return np.repeat([g.scopes.shape[1] for g in problem.groups], [len(g.scopes) for g in problem.groups])
+
+
 def with_short_indices(graph: csr_array) -> csr_array:
     """Return the matrix with 32-bit indices, which the shortest paths of older SciPy insist on."""
     return csr_array((graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)), shape=graph.shape)
@@ -38,7 +49,7 @@ def with_short_indices(graph: csr_array) -> csr_array:
 
 def factors_around(problem: Problem) -> csr_array:
     """Return the matrix with a row for each variable and a column for each factor."""
-    lengths = np.repeat([g.scopes.shape[1] for g in problem.groups], [len(g.scopes) for g in problem.groups])
+    lengths = arities_of(problem)
     variables = joined([group.scopes.ravel() for group in problem.groups])
     matrix = (np.ones(len(variables), dtype=bool), variables, starts_of(lengths))
     return csr_array(matrix, shape=(len(lengths), len(problem.cards))).T.tocsr()

@@ -28,7 +28,7 @@ SECONDS_PER_COPIED_ENTRY, _BYTES_PER_COPIED_ENTRY = 4e-8, 200
 # Up to this many of those bytes count as bookkeeping in proportion to the model, outside the memory limit.
 _FREE_COPY_BYTES = 2**24
 # The circuit takes these bytes for each link, and for each entry of a bucket.
-_LINK_BYTES, _ENTRY_BYTES = 10, 32
+_LINK_BYTES, BUCKET_ENTRY_BYTES = 10, 32
 # A pass without marginals costs this share of a whole one.
 _FORWARD_SHARE = 0.6
 
@@ -111,7 +111,7 @@ class EliminatedRegions:
         # The part of the price that smaller regions would not save.
         self.overhead = circuit_price(blocks, 0, 0) + SECONDS_PER_COPIED_ENTRY * float(entries)
         self.price = self.overhead + circuit_price(0, self.entries, float(links))
-        self.bytes = float(_LINK_BYTES * links + _ENTRY_BYTES * self.entries + copy_bytes(entries))
+        self.bytes = float(_LINK_BYTES * links + BUCKET_ENTRY_BYTES * self.entries + copy_bytes(entries))
         copy, place = ragged_range(tables.sizes[copies.tables])
         self.holder, self.original = copies.regions[copy], tables.starts[copies.tables][copy] + place
         self._impossible = np.flatnonzero(tables.logs[self.original] == -np.inf)

@@ -46,7 +46,7 @@ class MessageDescent:
         self._plan, logs = plan, plan.tables.logs
         self._finite_logs = np.where(logs > -np.inf, logs, 0.0)
         # Without a longest step, messages could drift along a flat direction until their sums lost all precision.
-        self._longest_step = 10.0 + float(plan.tables.spans().max())
+        self._longest_step = 10.0 + float(plan.tables.spans.max())
 
     def at(self, copies: FloatArray, weights: FloatArray, budget: Budget, memory: tuple[_Step, ...] = ()) -> Point:
         """Share out, by weight, whatever the copies lack of their tables, and evaluate them."""

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -103,8 +104,9 @@ class Tables:
         scopes = padded(order[np.searchsorted(keys[order], wanted)], self.arities[tables])
         return Copies(variables, starts, self.cards[variables], holders, tables, scopes)
 
+    @cached_property
     def spans(self) -> FloatArray:
-        """Return the range of each table's finite entries."""
+        """The range of each table's finite entries."""
         lowest = np.minimum.reduceat(np.where(self.logs > -np.inf, self.logs, np.inf), self.starts[:-1])
         return np.maximum(np.maximum.reduceat(self.logs, self.starts[:-1]) - lowest, 0.0)
 

@@ -24,16 +24,16 @@ STEPS_PER_ROUND = 6
 _NO_WEIGHT = 1e-14
 _ROUNDING = 2.0**-52
 # The dual has corners where tables are steep. Weights then start higher, by one for so many nats around a variable.
-_NATS_PER_HEAT, _MOST_HEAT = 6.0, 30.0
+_NATS_PER_DEGREE, _HIGHEST_TEMPERATURE = 6.0, 30.0
 # They are back at the covering numbers after this share of the annealing.
-_HEATED_SHARE = 0.6
+_COOLING_SHARE = 0.6
 # It has corners too where a table lies only in light regions. Their least weight falls from the first number to the
 # second during the annealing, and on to the last afterwards. Tables that span less than a nat need less.
 _FIRST_LIGHT_WEIGHT, _ANNEALED_LIGHT_WEIGHT, _LAST_LIGHT_WEIGHT = 0.1, 3e-3, 1e-5
-# An annealing takes the first number of rounds. With more heat than this, or light regions for this share of the
-# tables, it takes as many as there is time for, up to the second.
+# An annealing takes the first number of rounds. On a rugged dual it takes as many as time allows, up to the second.
 _QUICK_ANNEALING_ROUNDS, _MOST_ANNEALING_ROUNDS = 2, 30
-_RUGGED_HEAT, _RUGGED_SHARE = 1.3, 0.01
+# A dual counts as rugged above this first temperature, or with light regions for this share of the tables.
+_RUGGED_TEMPERATURE, _RUGGED_SHARE = 1.3, 0.01
 # The first step toward the cover of least entropy. It halves whenever it does not pay, and the search ends at the last.
 _FIRST_STRIDE, _SHORTEST_STRIDE = 0.25, 0.002
 # Figure 2 makes this many sweeps, with a barrier of this share of a variable's mean entropy.
@@ -44,13 +44,13 @@ _SLOW_GAIN = 0.05
 
 def are_steep(tables: Tables) -> bool:
     """Whether the tables alone make the dual of any cover rugged."""
-    return _heat_of(tables) > _RUGGED_HEAT
+    return _first_temperature(tables) > _RUGGED_TEMPERATURE
 
 
-def _heat_of(tables: Tables) -> float:
+def _first_temperature(tables: Tables) -> float:
     """Return the factor by which weights are raised when the annealing starts."""
-    squares = float((tables.arities * (tables.arities > 1)) @ tables.spans() ** 2)
-    return min(max(math.sqrt(squares / len(tables.variables)) / _NATS_PER_HEAT, 1.0), _MOST_HEAT)
+    squares = float((tables.arities * (tables.arities > 1)) @ tables.spans**2)
+    return min(max(math.sqrt(squares / len(tables.variables)) / _NATS_PER_DEGREE, 1.0), _HIGHEST_TEMPERATURE)
 
 
 class WideBound(NamedTuple):
@@ -94,11 +94,11 @@ class WideCover:
         self._summed, parts = np.flatnonzero(regions.members @ (tables.cards > 1)), tables.parts_of(regions.members)
         self.plan = EliminatedRegions(tables, [found.variables for found in orders.of(parts, budget)], budget)
         self._descent = MessageDescent(self.plan)
-        joint, self._heat = tables.arities > 1, _heat_of(tables)
+        joint, self._temperature = tables.arities > 1, _first_temperature(tables)
         has_zeros = np.minimum.reduceat(tables.logs, tables.starts[:-1]) == -np.inf
-        self._light_scale = min(float(np.where(has_zeros, 1.0, tables.spans()) @ joint) / max(joint.sum(), 1), 1.0)
+        self._light_scale = min(float(np.where(has_zeros, 1.0, tables.spans) @ joint) / max(joint.sum(), 1), 1.0)
         self._state: _State | None = None
-        light = self._weights(cover, _HEATED_SHARE) > self._numbers(cover)
+        light = self._weights(cover, _COOLING_SHARE) > self._numbers(cover)
         # Whether the dual has so many corners that the annealing should take its time.
         self.is_rugged = are_steep(tables) or light.sum() > _RUGGED_SHARE * joint.sum()
 
@@ -202,7 +202,7 @@ class WideCover:
         least = max(least * self._light_scale, _LAST_LIGHT_WEIGHT)
         light = copies.regions[sum_by(copies.tables, numbers[copies.regions])[copies.tables] < least]
         numbers[light] = np.maximum(numbers[light], least)
-        return numbers * self._heat ** max(1 - progress / _HEATED_SHARE, 0.0)
+        return numbers * self._temperature ** max(1 - progress / _COOLING_SHARE, 0.0)
 
     def _entropies(self, state: _State) -> FloatArray:
         """Return every region's entropy. A small region of next to no weight has its belief from those around it."""

@@ -10,6 +10,7 @@ from ..buckets.circuit import COMPILING_PASSES
 from ..buckets.ladder import Horizon
 from ..core.arrays import FloatArray, IntArray, groups_of, joined
 from ..core.budget import Budget
+from ..core.graph import arities_of
 from ..core.pace import Pace
 from ..core.problem import Problem
 from .covers import repaired
@@ -58,7 +59,7 @@ class Followers(NamedTuple):
 
 def least_work(problem: Problem) -> float:
     """Return the priced seconds of the cheapest cover that is worth making: two partitions and one round."""
-    arities = np.repeat([scopes.shape[1] for scopes, _ in problem.groups], [len(g.scopes) for g in problem.groups])
+    arities = arities_of(problem)
     planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
     buckets = _ENTRY_SECONDS * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
     copies = SECONDS_PER_COPIED_ENTRY * sum(tables.size for _, tables in problem.groups)
