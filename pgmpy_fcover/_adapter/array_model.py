@@ -1,15 +1,19 @@
-"""A model as stacked arrays. Pickled models name this module, so it stays importable, also without pgmpy."""
+"""A model as stacked arrays. pgmpy takes seconds to import, so only the conversions load it."""
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend.core.arrays import FloatArray, IntArray
+from .._backend.core.allocation import collector_paused
+from .._backend.core.arrays import FloatArray, IntArray, groups_of
+from .._backend.core.problem import FactorGroup
 from .._limits import LARGEST_LOG
 from . import array_checks
+from .indexed import IndexedModel
 
 
 class ArrayModel:
@@ -167,9 +171,9 @@ class ArrayModel:
         >>> [log_tables.shape for _, log_tables in ArrayModel.from_pgmpy(spin_glass(3)).groups]
         [(9, 2), (12, 2, 2)]
         """
-        from .model import read_model
+        from .from_pgmpy import read_pgmpy
 
-        indexed = read_model(model)
+        indexed = read_arrays(model) if isinstance(model, ArrayModel) else read_pgmpy(model)
         named = zip(indexed.variables, indexed.states, strict=True)
         return ArrayModel(
             indexed.network.cards,
@@ -192,14 +196,33 @@ class ArrayModel:
         >>> ArrayModel([2], [([[0]], [[0.0, -float("inf")]])], variables=["A"]).to_pgmpy().factors[0].values.tolist()
         [1.0, 0.0]
         """
-        from .model import read_model
-        from .snapshot import equivalent_model
+        from .to_pgmpy import equivalent_model
 
-        return equivalent_model(read_model(self))
+        return equivalent_model(read_arrays(self))
 
     def _freeze(self) -> None:
         for array in (self._cardinalities, *(array for group in self._groups for array in group)):
             array.flags.writeable = False
+
+
+@collector_paused()
+def read_arrays(model: ArrayModel) -> IndexedModel:
+    """Share the arrays, which were checked and cannot change."""
+    cards, variables = model.cardinalities, list(model.variables)
+    index = dict(zip(variables, range(len(variables)), strict=True))
+    numbered = {card: range(card) for card in np.unique(cards).tolist()}
+    states: list[Sequence[Hashable]] = list(map(numbered.__getitem__, cards.tolist()))
+    for variable, names in model.state_names.items():
+        states[index[variable]] = names
+    groups = [FactorGroup(*group) for group in model.groups]
+    unused = array_checks.unused_variables(cards, groups)
+    for alike in (unused[rows] for rows in groups_of(cards[unused])):
+        groups.append(FactorGroup(alike[:, None], np.zeros((len(alike), cards[alike[0]]))))
+    parents = None
+    if model.bayesian:
+        parents_of = {child: tuple(rest) for scopes, _ in groups for child, *rest in scopes.tolist()}
+        parents = [parents_of[child] for child in range(len(cards))]
+    return IndexedModel(variables, index, states, groups, parents, [])
 
 
 def are_own_numbers(names: Iterable[Hashable]) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from .._backend.learning.rows import EMPTY
 from .._tasks.network import Evidence
 from .cells import variables_of
-from .model import IndexedModel
+from .indexed import IndexedModel
 from .observations import WEIGHT_COLUMN, read_column
 from .questions import read_states
 from .rows import filled_cells

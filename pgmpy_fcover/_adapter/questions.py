@@ -8,8 +8,9 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from .._backend.core.kernels import log_of
 from .._tasks.network import Evidence
+from .from_pgmpy import aligned_values, check_entries
+from .indexed import IndexedModel
 from .listing import listed
-from .model import IndexedModel, aligned_values, check_entries
 from .rows import filled_cells
 from .state_names import likelihood_positions
 

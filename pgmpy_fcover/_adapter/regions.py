@@ -12,7 +12,8 @@ from .._backend.core.arrays import FloatArray, IntArray, Scope, runs_of, starts_
 from .._backend.fractional.covers import repaired
 from .._backend.fractional.dag import RegionDag, Regions, blocks_of
 from .._limits import REGION_COUNT, TABLE_SIZE
-from .model import IndexedModel, listed
+from .indexed import IndexedModel
+from .listing import listed
 
 # Sums this close to 1 are taken for rounding, and are made exact.
 _SUM_TOLERANCE = 1e-6

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .cells import is_empty, matched, variables_of
-from .model import IndexedModel
+from .indexed import IndexedModel
 from .observations import WEIGHT_COLUMN
 
 

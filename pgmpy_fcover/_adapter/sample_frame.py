@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._backend.core.arrays import IntArray
 from .array_model import are_own_numbers
-from .model import IndexedModel
+from .indexed import IndexedModel
 from .state_names import States, category_orders
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
 from .array_model import ArrayModel
+from .from_pgmpy import MarkovNetwork
 from .image_grid import neighbours
-from .model import MarkovNetwork
 
 _FIELD = 0.05
 

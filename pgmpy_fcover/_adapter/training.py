@@ -14,9 +14,9 @@ from .._backend.core.arrays import FloatArray, IntArray
 from .._backend.core.kernels import fits_floats, log_of
 from .._backend.learning.layout import Layout
 from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
+from .from_pgmpy import MarkovNetwork
 from .listing import listed
 from .log_factor import LogFactor
-from .model import MarkovNetwork
 from .observations import read_data, read_rows
 from .state_names import CATEGORY_ORDERS, States, category_orders
 from .strays import warn_of_strays

@@ -11,7 +11,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 from pgmpy.inference import Inference
 
 from .._adapter.array_model import ArrayModel
-from .._adapter.model import IndexedModel
+from .._adapter.indexed import IndexedModel
 from .._adapter.questions import read_evidence
 from .._backend.core.arrays import FloatArray, Slices
 from .._backend.rounds.suitability import FEWEST_VARIABLES

@@ -7,7 +7,8 @@ from typing import Any, cast
 import networkx as nx
 import numpy as np
 
-from .._adapter.model import IndexedModel, read_model
+from .._adapter.indexed import IndexedModel
+from .._adapter.model import read_model
 from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
 from .._adapter.warning import warn
 from .._backend.core.allocation import collector_paused

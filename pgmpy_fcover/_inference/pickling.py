@@ -16,8 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._adapter.array_model import ArrayModel
-from .._adapter.model import IndexedModel, MarkovNetwork, read_model
-from .._adapter.snapshot import equivalent_model, from_plain, to_plain
+from .._adapter.from_pgmpy import MarkovNetwork
+from .._adapter.indexed import IndexedModel, from_plain, to_plain
+from .._adapter.model import read_model
+from .._adapter.to_pgmpy import equivalent_model
 from .._tasks.session_cache import SessionCache
 
 FORMAT = 2

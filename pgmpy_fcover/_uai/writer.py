@@ -16,7 +16,7 @@ from .storage import FilePath, write_text
 from .tokens import HUGE_INTEGER
 
 if TYPE_CHECKING:
-    from .._adapter.model import IndexedModel
+    from .._adapter.indexed import IndexedModel
 
 _Table = tuple[Sequence[int], NDArray[np.floating]]
 _ENTRIES_PER_PIECE = 2**16
@@ -62,7 +62,8 @@ def write_uai(model: Any, path: FilePath, *, log_tables: bool | None = None) -> 
     ...     print(*path.read_text().split())
     BAYES 2 2 2 2 1 0 2 0 1 2 0.8 0.2 4 0.9 0.1 0.3 0.7
     """
-    from .._adapter.model import aligned_log_tables, aligned_tables, read_model
+    from .._adapter.from_pgmpy import aligned_log_tables, aligned_tables
+    from .._adapter.model import read_model
 
     indexed = read_model(model)
     logs: list[_Table]

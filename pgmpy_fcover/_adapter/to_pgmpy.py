@@ -1,4 +1,4 @@
-"""What was read from a model, as builtin types and arrays, and back."""
+"""Build a pgmpy model from integers and log tables."""
 
 import itertools
 from typing import Any
@@ -7,26 +7,9 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork
 
 from .._backend.core.kernels import exponentiated, fits_floats
-from .._backend.core.problem import FactorGroup
+from .from_pgmpy import MarkovNetwork
+from .indexed import IndexedModel
 from .log_factor import LogFactor
-from .model import IndexedModel, MarkovNetwork
-
-
-def to_plain(indexed: IndexedModel) -> dict[str, Any]:
-    return {
-        "variables": indexed.variables,
-        "states": indexed.states,
-        "groups": [(scopes, tables) for scopes, tables in indexed.groups],
-        "parents": indexed.parents,
-        "separators": indexed.separators,
-    }
-
-
-def from_plain(plain: dict[str, Any]) -> IndexedModel:
-    variables = plain["variables"]
-    index = {variable: number for number, variable in enumerate(variables)}
-    groups = [FactorGroup(*group) for group in plain["groups"]]
-    return IndexedModel(variables, index, plain["states"], groups, plain["parents"], plain["separators"])
 
 
 def equivalent_model(indexed: IndexedModel) -> Any:

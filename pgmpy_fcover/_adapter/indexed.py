@@ -1,0 +1,70 @@
+"""A model in integers, with the names that they stand for."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._backend.core.arrays import Scope
+from .._backend.core.problem import FactorGroup
+from .._tasks.network import Network
+from .listing import listed
+
+
+@dataclass(eq=False)
+class IndexedModel:
+    """A snapshot of a model, with the names that its integers stand for.
+
+    ``groups`` holds log tables with scopes as the user gave them; a Bayesian network's start with the child.
+    ``separators`` are those of a cluster graph, such as a junction tree.
+    """
+
+    variables: list[Hashable]
+    index: dict[Hashable, int]
+    states: list[Sequence[Hashable]]
+    groups: list[FactorGroup]
+    parents: list[Scope] | None
+    separators: list[Scope]
+
+    @cached_property
+    def network(self) -> Network:
+        return Network(np.fromiter(map(len, self.states), np.intp), self.groups, self.parents)
+
+    def variable_index(self, variable: Hashable, role: str = "Variable") -> int:
+        try:
+            return self.index[variable]
+        except (KeyError, TypeError):
+            raise ValueError(
+                f"{role} {variable!r} is not in the model; its variables are {listed(self.variables)}."
+            ) from None
+
+    def state_index(self, variable: Hashable, state: Hashable, role: str = "Evidence") -> int:
+        states = self.states[self.variable_index(variable, f"{role} variable")]
+        try:
+            return states.index(state)
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"{role} {variable!r}={state!r} is not a state of {variable!r}; its states are {listed(states)}."
+            ) from None
+
+    def named(self, scope: Sequence[int]) -> list[Hashable]:
+        return [self.variables[variable] for variable in scope]
+
+
+def to_plain(indexed: IndexedModel) -> dict[str, Any]:
+    return {
+        "variables": indexed.variables,
+        "states": indexed.states,
+        "groups": [(scopes, tables) for scopes, tables in indexed.groups],
+        "parents": indexed.parents,
+        "separators": indexed.separators,
+    }
+
+
+def from_plain(plain: dict[str, Any]) -> IndexedModel:
+    variables = plain["variables"]
+    index = {variable: number for number, variable in enumerate(variables)}
+    groups = [FactorGroup(*group) for group in plain["groups"]]
+    return IndexedModel(variables, index, plain["states"], groups, plain["parents"], plain["separators"])
