@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from . import _released
+
 if _TYPE_CHECKING:
     from ._adapter.array_model import ArrayModel
     from ._adapter.image_grid import image_grid
@@ -43,6 +45,8 @@ _HOMES = {
     "MarkovNetworkMLE": "._inference.learning",
     **dict.fromkeys(["Estimate", "MapResult", "Progress", "TighteningResult"], "._inference.results"),
 }
+
+_released.register_old_modules()
 
 
 def __getattr__(name: str) -> object:

@@ -1,6 +1,9 @@
-"""A factor whose entries do not fit a float. Pickled models name this module, so it stays importable."""
+"""A factor whose entries do not fit a float."""
 
-from collections.abc import Hashable, Sequence
+import functools
+import importlib
+from collections.abc import Callable, Hashable, Sequence
+from operator import attrgetter, itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,30 @@ from .._backend.core.arrays import FloatArray
 from .._backend.core.kernels import exponentiated
 
 
+class _Call:
+    """Unpickles as ``function(argument)``."""
+
+    def __init__(self, function: Callable[[Any], Any], argument: Any) -> None:
+        self._reduced = function, (argument,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._reduced
+
+
+# Pickles name only public classes. This unpickles as `LogFactor`, the class of a converted array model's huge factor.
+_LOG_FACTOR_CLASS = functools.reduce(
+    lambda value, function: _Call(function, value),
+    [
+        methodcaller("ArrayModel", [1], [([[0]], [[1000]])]),
+        methodcaller("to_pgmpy"),
+        attrgetter("factors"),
+        itemgetter(0),
+        type,
+    ],
+    _Call(importlib.import_module, "pgmpy_fcover"),
+)
+
+
 class LogFactor(DiscreteFactor):
     """Keeps its logs beside ``values``, in which pgmpy sees 0 or infinity where they are out of range."""
 
@@ -17,6 +44,14 @@ class LogFactor(DiscreteFactor):
         super().__init__(variables, logs.shape, np.zeros(logs.shape), state_names or {})
         self.values = exponentiated(logs)
         self._origin = (list(variables), logs.copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (_LOG_FACTOR_CLASS,), vars(self)
+
+    def __copy__(self) -> "LogFactor":
+        twin = object.__new__(LogFactor)
+        vars(twin).update(vars(self))
+        return twin
 
     def copy(self) -> "LogFactor":
         twin = super().copy()

@@ -6,7 +6,7 @@ from typing import Any
 
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.core.arrays import FloatArray
+from .._backend.core.arrays import FloatArray, Slices
 
 # Up to this many entries, a plain dict is made at once.
 MOST_EAGER_ENTRIES = 20_000
@@ -45,7 +45,7 @@ class Deferred(_Large):
 
 
 class MarginalFactors(_Large):
-    """``{variable: DiscreteFactor}``, which makes a factor when it is first read."""
+    """``{variable: DiscreteFactor}``, which makes a factor when it is first read. It pickles as a dict."""
 
     def __init__(self, names: list[Hashable], states: list[Sequence[Hashable]], tables: Sequence[FloatArray]) -> None:
         self._names, self._states, self._tables = names, states, tables
@@ -71,3 +71,17 @@ class MarginalFactors(_Large):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return builtin types and arrays, which are far smaller than the factors."""
+        tables = Slices.of(self._tables).to_plain()
+        return {"names": self._names, "states": self._states, "tables": tables, "made": self._made}
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any]) -> "MarginalFactors":
+        factors = MarginalFactors(plain["names"], plain["states"], Slices(*plain["tables"]))
+        factors._made = plain["made"]
+        return factors

@@ -8,7 +8,7 @@ import reprlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import networkx as nx
 import numpy as np
@@ -25,6 +25,7 @@ from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._backend.learning.layout import Layout
 from .._backend.learning.rows import Mapper
+from .._released import ReleasedTuple
 from .._tasks.learning import Fit, Learning, Settings, exact_method
 from .._tasks.likelihood import log_mass
 from . import options
@@ -35,16 +36,8 @@ from .progress import Ticker
 _SECONDS_PER_FACTOR = 4e-5
 
 
-class _Fitted(NamedTuple):
-    """What `score` needs. It shares nothing with the attributes, which the user may change."""
-
-    layout: Layout
-    logs: FloatArray
-    states: dict[Hashable, States]
-    observed: list[Hashable]
-    fit: Fit
-    max_memory: float
-
+# Pickles of commit 8b2fbdb name this class.
+_Fitted = ReleasedTuple
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -275,14 +268,14 @@ class MarkovNetworkMLE:
         """
         if not hasattr(self, "_fitted"):
             raise ValueError("This estimator is not fitted yet; call fit first.")
-        layout, logs, states, observed, fit, memory = self._fitted
-        columns, weights = read_data(data, sample_weight, observed, states)
-        rows = read_rows(columns, states, weights)
+        fitted = self._fitted
+        columns, weights = read_data(data, sample_weight, fitted["observed"], fitted["states"])
+        rows, layout = read_rows(columns, fitted["states"], weights), Layout(fitted["cards"], fitted["scopes"], {})
         with _mapper(_threads(self.n_jobs)) as mapper:
-            mass = log_mass(layout, rows, logs, exact_method(memory), fit.exact, mapper)
-        if fit.exact and not mass.exact:
+            mass = log_mass(layout, rows, fitted["logs"], exact_method(fitted["max_memory"]), fitted["exact"], mapper)
+        if fitted["exact"] and not mass.exact:
             warn("Some rows have too many empty cells to sum over, so this score is a bound.")
-        return mass.value - float(rows.weights.sum()) * fit.log_partition
+        return mass.value - float(rows.weights.sum()) * fitted["log_partition"]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments, as pgmpy's and scikit-learn's estimators do.
@@ -325,6 +318,12 @@ class MarkovNetworkMLE:
         changed = (f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default))
         return f"{type(self).__name__}({', '.join(changed)})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state.get("_fitted"), tuple):
+            layout, logs, states, observed, fit, memory = state["_fitted"]
+            self._fitted = _for_scoring(layout, logs, states, observed, Fit(*fit), memory)
+
     def __sklearn_tags__(self) -> Any:
         # Only scikit-learn calls this, so the package does not depend on it.
         tags: Any = importlib.import_module("sklearn.utils")
@@ -358,10 +357,24 @@ class MarkovNetworkMLE:
             log_partition_upper_bound_=fit.log_partition,
             history_=pd.DataFrame(history).set_index("iteration"),
             stop_reason_=reason,
-            _fitted=_Fitted(training.layout, logs, states, training.structure.observed, fit, memory),
+            _fitted=_for_scoring(training.layout, logs, states, training.structure.observed, fit, memory),
         )
         if interruption is not None:
             raise interruption
+
+
+def _for_scoring(
+    layout: Layout, logs: FloatArray, states: dict[Hashable, States], observed: list[Hashable], fit: Fit, memory: float
+) -> dict[str, Any]:
+    """Return what `score` needs, as plain data. It shares nothing with the attributes, which the user may change."""
+    tables = {
+        "cards": layout.cards,
+        "scopes": list(layout.scopes),
+        "logs": logs,
+        "states": states,
+        "observed": observed,
+    }
+    return tables | {"exact": fit.exact, "log_partition": fit.log_partition, "max_memory": memory}
 
 
 def _report(learning: Learning, recorder: FitRecorder) -> None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
+from .deferred import MarginalFactors
+
 _MOST_SHOWN = 12
 
 
@@ -174,6 +176,16 @@ class Estimate(_Table):
     lower_bound: float
     upper_bound: float
     method: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self.marginals, MarginalFactors):
+            return vars(self) | {"marginals": None, "plain_marginals": self.marginals.to_plain()}
+        return dict(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if (plain := vars(self).pop("plain_marginals", None)) is not None:
+            vars(self)["marginals"] = MarginalFactors.from_plain(plain)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("ln Z", f"{self.log_partition:.6f} nats (exact)")]

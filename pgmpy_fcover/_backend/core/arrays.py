@@ -36,6 +36,9 @@ class Slices(Sequence[FloatArray]):
         starts = starts_of([len(run) for run in runs])
         return Slices(joined(runs, float), starts[:-1], np.diff(starts))
 
+    def to_plain(self) -> tuple[FloatArray, IntArray, IntArray]:
+        return self._vector, self._starts, self._lengths
+
     def padded(self, width: int) -> FloatArray:
         """Return the runs as rows that end in zeros."""
         rows, (run, place) = np.zeros((len(self), width)), ragged_range(self._lengths)

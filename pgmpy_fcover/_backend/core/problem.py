@@ -18,13 +18,15 @@ ORDINARY_LOG = 745.0
 class ImpossibleError(ValueError):
     """Z is 0, so there is no distribution to ask about."""
 
-    # The message is an argument so that the error survives pickling on its way back from a worker.
-    def __init__(
-        self,
-        message: str = "The evidence is impossible, or the model gives every assignment probability 0 (Z = 0), "
-        "so no probabilities are defined.",
-    ) -> None:
-        super().__init__(message)
+    def __init__(self, *_: str) -> None:
+        super().__init__(
+            "The evidence is impossible, or the model gives every assignment probability 0 (Z = 0), "
+            "so no probabilities are defined."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        # Users are promised a ValueError, and pickles name no private class.
+        return ValueError, (str(self),)
 
 
 class FactorGroup(NamedTuple):
