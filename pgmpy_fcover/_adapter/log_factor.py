@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from operator import attrgetter, itemgetter, methodcaller
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._backend.core.kernels import exponentiated
 class _Call:
     """Unpickles as ``function(argument)``."""
 
-    def __init__(self, function: Callable[[Any], Any], argument: Any) -> None:
+    def __init__(self, function: Any, argument: Any) -> None:
         self._reduced = function, (argument,)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,7 +50,7 @@ class LogFactor(DiscreteFactor):
 
     def __copy__(self) -> "LogFactor":
         twin = object.__new__(LogFactor)
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def copy(self) -> "LogFactor":

@@ -135,10 +135,10 @@ class MarkovNetworkMLE:
     -1.3322
     """
 
-    _fitted: _Fitted
     model_: Any
     # Older pickles lack this attribute.
     structure: Any = None
+    _fitted: dict[str, Any]
 
     def __init__(
         self,
