@@ -27,14 +27,8 @@ _FINAL_PASSES = 9
 _PASSES_TO_PREPARE, _SETUPS_TO_PREPARE = 4, 2
 # The race takes this share of all the time, sized for this many recipes, and ends sooner after the most.
 _RACE_SHARE, _RACERS, _MOST_RACERS = 0.17, 8, 24
-# Small regions rank orders only roughly, so this many of the best meet again on larger ones, for this share of time.
-_FINALISTS, _PLAYOFF_SHARE = 3, 0.22
 # Racers get the leader's size of region even if their passes are this much longer: overhead fades as regions grow.
-_RACING_SLACK, _PLAYOFF_SLACK = 3, 1.5
-# Larger regions are not always tighter, so first the leader gets this many passes, in this share of the time left.
-_LEADER_PASSES, _LEADER_SHARE = 12, 0.15
-# It gets more, within that share of all the time, while its last passes made this share of its gain.
-_BRISK_GAIN = 0.015
+_RACING_SLACK = 3
 # Regions grow if passes can be this much longer, but by no more than the most at once: prices are not trusted further.
 _LEAST_GROWTH, _MOST_GROWTH = 2, 64
 # An unsettled run gives way to regions whose passes can be this much longer.
@@ -78,8 +72,8 @@ class Run(BucketDescent):
         trajectory = self.trajectory
         return trajectory[-1 - _TRIAL_PASSES] - trajectory[-1] if len(trajectory) > _TRIAL_PASSES else math.inf
 
-    def has_settled(self, tol: float, share: float = _SETTLED_GAIN) -> bool:
-        return self.recent_gain <= max(tol, share * (self.trajectory[0] - self.bound))
+    def has_settled(self, tol: float) -> bool:
+        return self.recent_gain <= max(tol, _SETTLED_GAIN * (self.trajectory[0] - self.bound))
 
 
 class BucketLadder:
@@ -90,8 +84,6 @@ class BucketLadder:
         self._recipes = Recipes(search, fixed_order)
         self._leader: Run | None = None
         self._current: Run | None = None
-        self._standings: list[tuple[float, Recipe]] = []
-        self._finalists: list[Recipe] = []
         self._race_spent, self._racers, self._fruitless = 0.0, 0, 0
         self._pace = Pace(like=search.pace)
         # The first recipe that needs no split is handed over, since exact elimination serves it better.
@@ -157,8 +149,6 @@ class BucketLadder:
             self._fruitless = 0 if gained else self._fruitless + 1
             started = (
                 self._race_orders(best, horizon)
-                or self._hold_playoff(best, horizon)
-                or self._let_leader_settle(best, horizon, tol)
                 or self._grow_regions(best, pass_seconds, budget)
                 or self._vary_recipe(best, pass_seconds, budget)
             )
@@ -180,53 +170,18 @@ class BucketLadder:
         is_on = best.plan.is_time_bound and self._racers < _MOST_RACERS and self._race_spent + one_more < allowance
         if self._current is not None and self._current.is_racer:
             self._current.is_racer = False
-            self._standings.append((self._current.trajectory[:_TRIAL_PASSES][-1], self._current.plan.recipe))
         if not is_on:
             return False
         self._racers += 1
         each = self._pace.price(allowance / _RACERS, budget) / (_TRIAL_PASSES + _PASSES_TO_PREPARE)
         pass_seconds = max(each, price.pass_seconds)
         # The leader first moves up to the size at which the others will challenge it.
-        if self._grow_regions(best, pass_seconds, budget):
-            self._standings = []
-        elif not self._vary_recipe(best, _RACING_SLACK * pass_seconds, budget, most=best.plan.max_states):
+        if not self._grow_regions(best, pass_seconds, budget) and not self._vary_recipe(
+            best, _RACING_SLACK * pass_seconds, budget, most=best.plan.max_states
+        ):
             return False
         assert self._current is not None
         self._current.is_racer = self._current.is_on_trial = True
-        return True
-
-    def _hold_playoff(self, best: Run, horizon: Horizon) -> bool:
-        """Start the race's winner on regions of middle size, and then each runner-up on the same."""
-        budget = horizon.budget
-        each = self._pace.price(min(_PLAYOFF_SHARE * horizon.total, horizon.remaining / 3) / _FINALISTS, budget)
-        pass_seconds = each / (_TRIAL_PASSES + _SETUPS_TO_PREPARE)
-        if self._standings:
-            ranked = [recipe for _, recipe in sorted(self._standings, key=lambda standing: standing[0])]
-            others = [recipe for recipe in ranked if recipe is not best.plan.recipe][: _FINALISTS - 1]
-            self._standings = []
-            started = bool(others) and self._grow_regions(best, pass_seconds, budget)
-            self._finalists = others if started else []
-        elif self._finalists:
-            states, seconds = best.plan.max_states, _PLAYOFF_SLACK * max(pass_seconds, best.price.pass_seconds)
-            started = self._begin(self._fit(self._finalists.pop(0), seconds, budget, states, states), True)
-        else:
-            return False
-        if started and self._current is not None:
-            self._current.is_on_trial = True
-        return started
-
-    def _let_leader_settle(self, best: Run, horizon: Horizon, tol: float) -> bool:
-        """Go back to the best run while it gains: if its passes are cheap, or larger regions have done no better."""
-        done, price, budget = len(best.trajectory), best.price, horizon.budget
-        if done < _LEADER_PASSES:
-            work = (_LEADER_PASSES - done) * price.pass_seconds + (0 if best.holds_tables else price.setup_seconds)
-            is_due = self._pace.seconds(work, budget) < _LEADER_SHARE * horizon.remaining
-        else:
-            is_cheap = self._pace.seconds(done * price.pass_seconds, budget) < _LEADER_SHARE * horizon.total
-            is_due = is_cheap and not best.has_settled(tol, _BRISK_GAIN)
-        if not (is_due or best.outlasted_states) or not best.plan.is_time_bound or best.has_settled(tol):
-            return False
-        self.focus_on_best()
         return True
 
     def _grow_regions(self, best: Run, pass_seconds: float, budget: Budget) -> bool:
