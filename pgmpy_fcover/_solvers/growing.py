@@ -10,12 +10,11 @@ from .._backend.core.arrays import FloatArray, IntArray
 from .._backend.core.budget import Budget
 from .._backend.core.pace import Pace
 from .._backend.core.problem import Problem
-from .._backend.fractional.clusters import Cluster, partition
-from .._backend.fractional.dependence import dependence_of
+from .._backend.fractional.dag import Regions, blocks_of
 from .._backend.fractional.descent import Iterate, descend
 from .._backend.fractional.direction import solve_with_highs
 from .._backend.fractional.dual import Dual
-from .._backend.fractional.growth import any_is_new, favoured, next_graph
+from .._backend.fractional.growth import clusters_of, dependence_of, next_graph
 from .._backend.fractional.inheritance import rewired
 from .._backend.fractional.prices import Priced, cheaper_cover, least_entropy, positive_cover
 from .._limits import SWEEP_SIZE
@@ -34,8 +33,6 @@ _FIRST_STATES, _STATES_FACTOR = 64, 4
 _SWEEPS_TO_PROFIT, _STEPS_TO_PROFIT = 60, 3
 # Estimated seconds for choosing and joining new regions, for each pair of a region and a variable.
 _PLANNING_PER_PAIR = 1e-5
-# The search for a partition may cost this many sweeps of the new graph.
-_SWEEPS_TO_SEARCH = 8
 # Sweeps after a step in the cover, and after a growth. With fewer, the next step follows entropies that are still off.
 _SWEEPS, _SWEEPS_AFTER_GROWING = 8, 12
 # Sweeps end early once each gains less than this share of the tolerance.
@@ -52,8 +49,6 @@ _BARRIER, _VERTEX_STEP = 0.25, 0.1
 # The stride grows by this factor after a round that lowers the bound, and halves after one that does not.
 _BOLDER = 1.25
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 0.01, 8.0
-# New clusters start with the weight that the last ones kept, within this range. Too much undoes a good cover.
-_LEAST_SHARE, _MOST_SHARE = 0.05, 0.5
 # Tightening has converged when this many growths at the largest size have gained too little together.
 _PATIENCE = 4
 
@@ -64,7 +59,7 @@ class _Generation:
 
     number: int
     max_states: int
-    newcomers: IntArray
+    has_new_regions: bool
     # The entries that its clusters add to a sweep, roughly.
     cost: float
     # The best bound before it, and before each earlier growth of this size.
@@ -111,7 +106,7 @@ class GrowingSchedule:
         self._most_visited = min(wiring.visited + self._room, SWEEP_SIZE.maximum)
         # Where no two neighbours fit together, regions are at their largest already.
         can_grow = any(math.prod(sorted(t.shape[1:])[:2]) <= max_states for _, t in problem.groups if t.ndim > 2)
-        first = _Generation(0, 0 if can_grow else max_states, np.zeros(0, dtype=np.intp), 0.0, (start.value,))
+        first = _Generation(0, 0 if can_grow else max_states, False, 0.0, (start.value,))
         self._state = _State(start, first, np.zeros(len(problem.cards)), start)
         self._pace = Pace()
 
@@ -144,7 +139,7 @@ class GrowingSchedule:
         state, generation = self._state, self._state.generation
         if not state.rounds or not self._is_at_largest():
             return False
-        if not len(generation.newcomers) and state.optimality_gap <= tol:
+        if not generation.has_new_regions and state.optimality_gap <= tol:
             return True
         return len(generation.milestones) > _PATIENCE and generation.milestones[-_PATIENCE - 1] - state.best.value < tol
 
@@ -173,23 +168,27 @@ class GrowingSchedule:
         )
 
     def _grow(self, max_states: int, effort: _Effort) -> _State:
-        """Add the clusters that the prices favour, drop dead regions, and sweep from the old messages."""
+        """Add a partition into clusters, drop dead regions, and sweep from the old messages."""
         state, earlier, budget = self._state, self._state.generation, effort.budget
         clusters, fresh, max_states = self._propose(max_states, budget)
         milestones = (*(earlier.milestones[-_PATIENCE:] if max_states == earlier.max_states else ()), state.best.value)
-        generation = _Generation(earlier.number + 1, max_states, earlier.newcomers[:0], 0.0, milestones)
+        generation = _Generation(earlier.number + 1, max_states, fresh, 0.0, milestones)
         if not fresh:
             return self._reweigh(replace(state, generation=generation, rounds=0), effort)
-        graph = next_graph(self._base, state.iterate, clusters, self._share(), self._most_visited, budget)
-        wiring = rewired(self._problem, state.iterate, graph.dag, budget)
+        dag, cover = next_graph(self._base, state.iterate, clusters, self._most_visited, budget)
+        wiring = rewired(self._problem, state.iterate, dag, budget)
         if not wiring.feasible:
             # The zeros in a new region leave it no state, which proves that Z is 0.
-            return replace(state, iterate=Iterate(Dual(wiring, graph.cover), wiring.blank_state(), -math.inf))
-        cost = sum(cluster.states for cluster in clusters) * wiring.visited / len(wiring.potentials)
+            return replace(state, iterate=Iterate(Dual(wiring, cover), wiring.blank_state(), -math.inf))
+        cost = (
+            sum(float(self._problem.cards[cluster].prod()) for cluster in clusters)
+            * wiring.visited
+            / len(wiring.potentials)
+        )
         return replace(
             state,
-            iterate=effort.sweep(Dual(wiring, graph.cover), wiring.blank_state(), _SWEEPS_AFTER_GROWING),
-            generation=replace(generation, newcomers=graph.newcomers, cost=cost),
+            iterate=effort.sweep(Dual(wiring, cover), wiring.blank_state(), _SWEEPS_AFTER_GROWING),
+            generation=replace(generation, cost=cost),
             stride=min(state.stride, 1.0),
             rounds=0,
         )
@@ -203,20 +202,21 @@ class GrowingSchedule:
         best = effort.sweep(state.best.dual, state.best.state, _SWEEPS_TO_POLISH)
         return replace(state, iterate=iterate, best=_lower(best, state.best))
 
-    def _propose(self, max_states: int, budget: Budget) -> tuple[list[Cluster], bool, int]:
-        """Return favoured clusters, whether any is new, and their cap: ``max_states``, or more if that gives none."""
-        state, dual = self._state, self._state.iterate.dual
-        beliefs = dual.beliefs(state.iterate.state)
-        dependence = dependence_of(self._problem, dual.wiring, beliefs, dual.entropies(beliefs))
+    def _propose(self, max_states: int, budget: Budget) -> tuple[list[IntArray], bool, int]:
+        """Return clusters, whether any is new, and their cap: ``max_states``, or more if that gives no new one.
+
+        Factors that the present cover cuts have the most dependent beliefs, so the clusters join those.
+        """
+        state, regions = self._state, self.current.dual.wiring.dag.regions
+        pairs, strengths = dependence_of(self._problem, state.iterate)
         budget.charge(2 * self._sweep_work())
         rng = np.random.default_rng(state.generation.number)
         while True:
-            sweep_work = self._sweep_work() * (1 + self._cost_at(max_states) / dual.wiring.visited)
-            search = budget.counted(_SWEEPS_TO_SEARCH * sweep_work)
-            clusters = favoured(partition(dependence, self._problem.cards, max_states, rng, search), state.prices)
-            fresh = any_is_new(clusters, dual.wiring.dag.regions)
-            if fresh or max_states == self._max_states or max_states == state.generation.max_states:
-                return clusters, fresh, max_states
+            clusters = clusters_of(pairs, strengths, self._problem.cards, max_states, rng, budget)
+            found = Regions(regions.variable_count, blocks_of(clusters))
+            is_new = bool((found.positions_in(regions)[found.lengths > 1] < 0).any())
+            if is_new or max_states in (self._max_states, state.generation.max_states):
+                return clusters, is_new, max_states
             max_states = min(max_states * _STATES_FACTOR, self._max_states)
 
     def _run_is_ending(self, budget: Budget) -> bool:
@@ -254,13 +254,6 @@ class GrowingSchedule:
     def _cost_at(self, max_states: int) -> float:
         generation = self._state.generation
         return generation.cost * max_states / max(generation.max_states, 1)
-
-    def _share(self) -> float:
-        """Return the weight for new clusters."""
-        generation, cover = self._state.generation, self._state.iterate.dual.cover
-        if not len(generation.newcomers):
-            return _LEAST_SHARE if generation.number else _MOST_SHARE
-        return min(max(float(cover[generation.newcomers].mean()), _LEAST_SHARE), _MOST_SHARE)
 
     def _sweep_work(self) -> float:
         return 1.5 * self.current.dual.wiring.sweep_seconds

@@ -1,16 +1,20 @@
-"""The next region graph: clusters that the prices favour come in, with their intersections, and dead ones go."""
+"""The next region graph: new clusters come in, with their intersections, and dead ones go."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import entr
 
-from ..core.arrays import BoolArray, FloatArray, IntArray, groups_of, starts_of
+from ..core.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, starts_of
 from ..core.budget import Budget
-from .clusters import Cluster
+from ..core.problem import Problem
 from .covers import floors
 from .dag import RegionDag, Regions, blocks_of
 from .descent import Iterate
-from .inclusion import inclusions, strict_supersets
+from .inclusion import inclusions
+from .partitions import Partitioner, varied
 from .prices import balanced
 from .routing import routed_dag
 
@@ -19,8 +23,9 @@ _DEAD_WEIGHT, _FLAT_TABLE = 0.005, 0.1
 # Each growth gives maximal regions this weight again. Their messages move in proportion to it, and would freeze.
 # Around one variable they get no more than the second number in all, or the cover would forget what it has learnt.
 _REVIVED_WEIGHT, _REVIVED_TOGETHER = 0.03, 0.3
-# A cluster's entropy is taken to be this share below its estimate, which misses the constraints that it brings.
-_PRICE_MARGIN = 0.4
+# New clusters start with this share of the weight. More would undo a good cover.
+_NEW_WEIGHT = 0.25
+_WHOLE_SHARE, _TRIES = 0.2, 4
 # The mean number of grown regions around a variable. Their intersections number its square, and more gain little.
 _MOST_AROUND = 20
 # A graph that is too large for memory tries again with this share of its grown regions.
@@ -29,34 +34,50 @@ _SHARE_SPARED = 0.75
 _SECONDS_TO_JOIN, _SECONDS_PER_PAIR = 5e-3, 4e-6
 
 
-class Graph(NamedTuple):
-    """A region graph, a cover of it, and the clusters that are new in it."""
+def dependence_of(problem: Problem, iterate: Iterate) -> tuple[csr_array, FloatArray]:
+    """Return the pairs of variables that share a factor, as rows, and their mutual information in its belief."""
+    wiring, beliefs = iterate.dual.wiring, iterate.dual.beliefs(iterate.state)
+    regions, pairs, strengths = wiring.dag.regions, [], []
+    # A component that is one region has no singletons, and nothing to gain.
+    has_singleton = regions.find(np.arange(len(problem.cards))[:, None]) >= 0
+    for scopes, tables in problem.groups:
+        scopes, axes = scopes[has_singleton[scopes[:, 0]]], range(1, tables.ndim)
+        entries = wiring.entries_of(regions.find(scopes)[:, None], np.arange(tables[0].size))
+        joints = beliefs[entries].reshape(-1, *tables.shape[1:])
+        singles = [_entropies(joints, [axis]) for axis in axes]
+        # Pairs alone miss a parity, so they also share a little of the whole factor's dependence.
+        shared = _WHOLE_SHARE * (sum(singles) - _entropies(joints, axes)) / len(axes)
+        for one, other in itertools.combinations(axes, 2):
+            pairs.append(scopes[:, [one - 1, other - 1]].ravel())
+            strengths.append(singles[one - 1] + singles[other - 1] - _entropies(joints, [one, other]) + shared)
+    ends, strength = joined(pairs), np.maximum(joined(strengths, float), 1e-12)
+    members = np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)
+    return csr_array(members, shape=(len(strength), len(problem.cards))), strength
 
-    dag: RegionDag
-    cover: FloatArray
-    newcomers: IntArray
+
+def clusters_of(
+    pairs: csr_array, strengths: FloatArray, cards: IntArray, max_states: int, rng: np.random.Generator, budget: Budget
+) -> list[IntArray]:
+    """Return the partition that cuts the least dependence, of a few into clusters of at most ``max_states``."""
+    partitioner = Partitioner(pairs, cards, np.arange(len(cards)), tabulates=True)
+
+    def cut(clusters: list[IntArray]) -> float:
+        label = np.repeat(np.arange(len(clusters)), list(map(len, clusters)))[np.argsort(joined(clusters))]
+        return float(strengths @ (label[pairs.indices[::2]] != label[pairs.indices[1::2]]))
+
+    tries = (partitioner.partition(varied(strengths, rng), max_states, budget) for _ in range(_TRIES))
+    return min(([region.variables for region in regions] for regions in tries), key=cut)
 
 
-def favoured(clusters: list[Cluster], prices: FloatArray) -> list[Cluster]:
-    """Return the clusters of a partition that pay in equation (4): ``H(b_r) < sum_{i in r} y_i``.
-
-    If they pay together, all are returned: a cluster can gain weight only if its neighbours fill in around it.
-    """
-    price_of = prices.tolist()
-    surplus = [sum(map(price_of.__getitem__, c.variables)) - c.entropy * (1 - _PRICE_MARGIN) for c in clusters]
-    return clusters if sum(surplus) > 0 else [c for c, own in zip(clusters, surplus, strict=True) if own > 0]
-
-
-def any_is_new(clusters: list[Cluster], regions: Regions) -> bool:
-    """Return whether a cluster of several variables is not among ``regions``."""
-    found = _regions_of(clusters, regions)
-    return bool((found.positions_in(regions)[found.lengths > 1] < 0).any())
+def _entropies(joints: FloatArray, kept: Sequence[int]) -> FloatArray:
+    marginals = joints.sum(axis=tuple(axis for axis in range(1, joints.ndim) if axis not in kept))
+    return entr(marginals).sum(axis=tuple(range(1, marginals.ndim)))
 
 
 def next_graph(
-    base: Regions, iterate: Iterate, clusters: list[Cluster], share: float, most_visited: float, budget: Budget
-) -> Graph:
-    """Join ``base``, the living regions of ``iterate`` and ``clusters``, which get ``share`` of the weight.
+    base: Regions, iterate: Iterate, clusters: list[IntArray], most_visited: float, budget: Budget
+) -> tuple[RegionDag, FloatArray]:
+    """Join ``base``, the living regions of ``iterate`` and the new ``clusters``. Return the graph and a cover.
 
     While a sweep would visit more than ``most_visited`` entries, the least useful regions go, and then new ones.
     """
@@ -64,30 +85,26 @@ def next_graph(
     outer, inner = _living(base, iterate)
     while True:
         budget.check()
-        fresh = _regions_of(clusters, base)
+        fresh = Regions(base.variable_count, blocks_of(clusters))
         closed = _closed(base, [*old.only(outer), *(block for length, block in fresh.blocks.items() if length > 1)])
-        useful = inner[(old_cover[inner] > _DEAD_WEIGHT) | _are_shared(old, inner, closed)]
+        useful = inner[(old_cover[inner] > _DEAD_WEIGHT)]
         regions = Regions(base.variable_count, [*closed.blocks.values(), *old.only(useful)])
         # Regions that have no place in the new graph are at -1, the spare entry.
         weights, positions = np.zeros(len(regions) + 1), fresh.positions_in(regions)
-        weights[old.positions_in(regions)] = old_cover * (1 - share)
-        weights[positions] += share
+        weights[old.positions_in(regions)] = old_cover * (1 - _NEW_WEIGHT)
+        weights[positions] += _NEW_WEIGHT
         revived = floors(regions, _REVIVED_WEIGHT * _is_maximal(regions), _REVIVED_TOGETHER)
         cover = balanced(regions, np.maximum(weights[:-1], revived), budget)
         sizes = regions.sizes(wiring.cards)
         dag = routed_dag(regions, sizes, cover)
         budget.charge(_SECONDS_TO_JOIN + _SECONDS_PER_PAIR * regions.members.nnz)
         if sizes[dag.parents].sum() <= most_visited or not (len(outer) or len(inner) or clusters):
-            return Graph(dag, cover, positions[(fresh.positions_in(old) < 0) & (positions >= 0)])
+            return dag, cover
         if len(outer):
             states = np.cumsum(wiring.sizes[outer])
             outer = outer[states <= _SHARE_SPARED * states[-1]]
         else:
             inner, clusters = inner[:0], clusters[: int(_SHARE_SPARED * len(clusters))]
-
-
-def _regions_of(clusters: list[Cluster], like: Regions) -> Regions:
-    return Regions(like.variable_count, blocks_of(cluster.variables for cluster in clusters))
 
 
 def _living(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
@@ -105,15 +122,6 @@ def _living(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
     outer, inner = grown[is_maximal & ((cover > _DEAD_WEIGHT) | (spans > _FLAT_TABLE))[grown]], grown[~is_maximal]
     room = _MOST_AROUND * (wiring.cards > 1).sum()
     return outer[np.cumsum(regions.lengths[outer]) <= room], inner[np.cumsum(regions.lengths[inner]) <= room]
-
-
-def _are_shared(regions: Regions, chosen: IntArray, others: Regions) -> BoolArray:
-    """Return whether each chosen region lies in several maximal ones of ``others``, which its messages reconcile."""
-    is_maximal, counts = _is_maximal(others), np.zeros(len(chosen))
-    for alike in groups_of(regions.lengths[chosen]):
-        rows, supersets = strict_supersets(others, regions.rows(chosen[alike]))
-        counts[alike] = np.bincount(rows, is_maximal[supersets], len(alike))
-    return counts > 1
 
 
 def _is_maximal(regions: Regions) -> BoolArray:

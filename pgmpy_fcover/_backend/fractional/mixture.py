@@ -8,14 +8,12 @@ import numpy as np
 from ..core.arrays import FloatArray, IntArray
 from ..core.budget import Budget
 from .eliminated import OrderedRegion, RegionOrders
-from .partitions import Partitioner, merged_further
+from .partitions import Partitioner, merged_further, varied
 
 # A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
 FEWEST_PARTITIONS, MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 40, 0.003
 # A table that k earlier partitions have joined counts with its strength over (k + the first) ** the second.
 _FIRST_JOIN, _JOIN_POWER = 0.5, 2.0
-# Strengths vary at random by about this share, which breaks ties differently in each partition.
-_NOISE = 0.1
 # Planning a partition's elimination takes this many times as long as finding it, or less if its regions keep the order
 # of the whole problem.
 PLANNING_FACTOR, HURRIED_PLANNING_FACTOR = 5.0, 2.5
@@ -43,10 +41,10 @@ class Mixture:
             regions = partitioner.partition(self._strengths, max_states, self._budget)
             return float(self._strengths @ self._tables.are_cut_by([region.variables for region in regions]))
 
-        orders = self._orders.whole_orders
+        orders, members, cards = self._orders.whole_orders, self._tables.members, self._tables.cards
         if self._budget.remaining < (len(orders) + 2 * HURRIED_PLANNING_FACTOR) * self._seconds:
-            return Partitioner(self._tables, orders[0])
-        return min((Partitioner(self._tables, order) for order in orders), key=cut)
+            return Partitioner(members, cards, orders[0])
+        return min((Partitioner(members, cards, order) for order in orders), key=cut)
 
     def fill(self, partitioner: Partitioner, max_states: float, entries: float, count: int, is_trial: bool) -> None:
         """Make about ``count`` partitions with so many ``entries`` in all. A trial makes enough to cover the tables."""
@@ -77,7 +75,7 @@ class Mixture:
         self, partitioner: Partitioner, strengths: FloatArray, entries: float, merging: float | None, may_grow: bool
     ) -> list[OrderedRegion]:
         """Return a partition of about so many ``entries``. Without time for ``merging``, it keeps the whole's order."""
-        strengths = strengths * np.exp(_NOISE * self._rng.standard_normal(len(strengths)))
+        strengths = varied(strengths, self._rng)
         for attempt in itertools.count(1):
             regions = partitioner.partition(strengths, self.max_states, self._budget)
             if merging is None:

@@ -14,10 +14,10 @@ from ..core.allocation import collector_paused
 from ..core.arrays import FloatArray, IntArray, joined, runs_of
 from ..core.budget import Budget
 from .eliminated import OrderedRegion, RegionOrders
-from .tables import Tables
 
 # Priced seconds of a partition, for each variable and for each pair of neighbours.
 _SECONDS_PER_VARIABLE, _SECONDS_PER_PAIR = 1e-5, 7e-6
+_NOISE = 0.1
 # An offer is taken while it is still worth this share of what it was.
 _STALE_SHARE = 0.85
 # A region's buckets may hold this share of the largest allowed table on average, which is what they hold on a grid.
@@ -32,20 +32,21 @@ class Partitioner:
     That order makes the test of a merger cheap. Variables are known here by their places in it.
     """
 
-    def __init__(self, tables: Tables, order: IntArray) -> None:
-        self._order, self._cards, self._first = order, tables.cards[order].tolist(), len(tables.variables)
-        self._members = tables.members[self._first :][:, order]
+    def __init__(self, members: csr_array, cards: IntArray, order: IntArray, *, tabulates: bool = False) -> None:
+        """``members`` marks each factor's variables. If it ``tabulates``, a region is one table."""
+        self._order, self._cards, self._tabulates = order, cards[order].tolist(), tabulates
+        self._members = members[:, order]
         self._members.sort_indices()
         around = self._members.T.tocsr()
         self._scopes = list(runs_of(self._members.indices, self._members.indptr))
         self._around = list(runs_of(around.indices, around.indptr))
-        self._price = partition_price(len(order), tables.arities)
+        self._price = partition_price(len(order), np.diff(self._members.indptr))
 
     @collector_paused()
     def partition(self, strengths: FloatArray, max_states: float, budget: Budget) -> list[OrderedRegion]:
         """Return regions, in this order, that cut little of the tables' ``strengths``."""
         scopes, buckets = self._scopes, _Buckets(self._cards, max_states)
-        links = _links(self._members, strengths[self._first :])
+        links = _links(self._members, strengths)
         others, amounts = runs_of(links.indices, links.indptr), runs_of(links.data, links.indptr)
         # For each region: its variables, what it shares with each neighbour, and the factors that it cuts.
         members = [[v] for v in range(len(self._cards))]
@@ -68,7 +69,11 @@ class Partitioner:
             budget.check()
             common = cut[kept] & cut[gone]
             whole = [factor for factor in common if pieces[factor] == 2]
-            if not buckets.admit([scopes[factor] for factor in whole]):
+            if self._tabulates:
+                fits = math.prod(map(self._cards.__getitem__, members[kept] + members[gone])) <= max_states
+            else:
+                fits = buckets.admit([scopes[factor] for factor in whole])
+            if not fits:
                 # Buckets only grow, so no later merger of these two can fit.
                 shared[kept][gone] = shared[gone][kept] = -math.inf
                 continue
@@ -89,6 +94,11 @@ class Partitioner:
         budget.charge(self._price)
         sizes = buckets.states.__getitem__
         return [OrderedRegion(self._order[sorted(own)], float(sum(map(sizes, own)))) for own in members if own]
+
+
+def varied(strengths: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Return the strengths with a little noise, which breaks ties differently in each partition."""
+    return strengths * np.exp(_NOISE * rng.standard_normal(len(strengths)))
 
 
 def partition_price(variables: int, arities: IntArray) -> float:

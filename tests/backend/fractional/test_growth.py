@@ -3,21 +3,21 @@ import itertools
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from scipy.stats import entropy
 
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.fractional.automatic import automatic_regions
-from pgmpy_fcover._backend.fractional.clusters import Cluster, partition
 from pgmpy_fcover._backend.fractional.covers import starting_cover
 from pgmpy_fcover._backend.fractional.dag import Regions, blocks_of
-from pgmpy_fcover._backend.fractional.dependence import Dependence, dependence_of
 from pgmpy_fcover._backend.fractional.descent import Iterate, descend
 from pgmpy_fcover._backend.fractional.direction import solve_with_highs
 from pgmpy_fcover._backend.fractional.dual import Dual
-from pgmpy_fcover._backend.fractional.growth import favoured, next_graph
+from pgmpy_fcover._backend.fractional.growth import dependence_of, next_graph
 from pgmpy_fcover._backend.fractional.inclusion import build_dag
 from pgmpy_fcover._backend.fractional.inheritance import rewired
+from pgmpy_fcover._backend.fractional.partitions import Partitioner
 from pgmpy_fcover._backend.fractional.prices import Priced, cheaper_cover, least_entropy
 from pgmpy_fcover._backend.fractional.routing import routed_dag
 from pgmpy_fcover._solvers.fractional import wire
@@ -91,28 +91,18 @@ def test_dependence_is_the_mutual_information_of_the_beliefs():
     problem = problem_of(spin_glass(3))
     iterate = solved(problem, regions := automatic_regions(problem, 16))
     dual, beliefs = iterate.dual, iterate.dual.beliefs(iterate.state)
-    found = dependence_of(problem, dual.wiring, beliefs, dual.entropies(beliefs))
-    assert len(found.scopes) == 12
-    for scope, information in zip(found.scopes, found.information, strict=True):
+    pairs, found = dependence_of(problem, iterate)
+    assert pairs.shape == (12, 9)
+    for scope, information in zip(pairs.indices.reshape(-1, 2), found / 1.1, strict=True):
         joint = beliefs[dual.wiring.entries_of(regions.find(np.array([scope])), np.arange(4))].reshape(2, 2)
-        mutual = entropy(joint.sum(0)) + entropy(joint.sum(1)) - entropy(joint.ravel())
-        assert information == pytest.approx([0, 0, 0, mutual])
+        assert information == pytest.approx(entropy(joint.sum(0)) + entropy(joint.sum(1)) - entropy(joint.ravel()))
 
 
 def test_a_partition_cuts_the_weak_link_and_completes_a_parity():
-    bit = np.log(2)
-    links = [[0, 0, 0, share * bit] for share in (0.5, 0.5, 0.01)]
-    dependence = Dependence([bit] * 6, [[0, 1], [1, 2], [2, 3], [3, 4, 5]], [*links, [0] * 7 + [bit]])
-    clusters = partition(dependence, np.full(6, 2), 8, np.random.default_rng(0), Budget())
-    assert {frozenset(c.variables): c.entropy / bit for c in clusters} == pytest.approx(
-        {frozenset({0, 1, 2}): 2, frozenset({3, 4, 5}): 2}
-    )
-
-
-def test_prices_admit_a_partition_that_pays_and_otherwise_its_clusters_that_do():
-    cheap, dear = Cluster((0, 1), 4, 0.1), Cluster((2, 3), 4, 1.3)
-    assert favoured([cheap, dear], np.array([0.7, 0.7, 0.3, 0.3])) == [cheap, dear]
-    assert favoured([cheap, dear], np.array([0.1, 0.1, 0.1, 0.1])) == [cheap]
+    members = csr_array([[float(v in scope) for v in range(6)] for scope in [[0, 1], [1, 2], [2, 3], [3, 4, 5]]])
+    partitioner = Partitioner(members, np.full(6, 2), np.arange(6), tabulates=True)
+    clusters = partitioner.partition(np.array([0.5, 0.5, 0.01, 1]), 8, Budget())
+    assert sorted(cluster.variables.tolist() for cluster in clusters) == [[0, 1, 2], [3, 4, 5]]
 
 
 def test_the_next_graph_gains_intersections_and_loses_what_is_dead():
@@ -121,9 +111,7 @@ def test_the_next_graph_gains_intersections_and_loses_what_is_dead():
     wiring = wire(problem, build_dag(regions := with_scopes(base, [alive, dead]), "hasse"))
     cover = np.array([0.0 if region == dead else 0.1 for region in regions])
     iterate, new = Iterate(Dual(wiring, cover), wiring.blank_state(), np.inf), (1, 2, 3, 5, 7)
-    graph = next_graph(base, iterate, [Cluster(new, 32, 1.0)], 0.3, np.inf, Budget())
-    listed = list(graph.dag.regions)
+    listed = list(next_graph(base, iterate, [np.array(new)], np.inf, Budget())[0].regions)
     shared = {tuple(sorted({*a} & {*b})) for a, b in itertools.product([alive, new], [alive, new, *base])}
     assert set(listed) == set(base) | shared - {()}
-    assert [listed[region] for region in graph.newcomers] == [new]
-    assert set(next_graph(base, iterate, [Cluster(new, 32, 1.0)], 0.3, 0, Budget()).dag.regions) == set(base)
+    assert set(next_graph(base, iterate, [np.array(new)], 0, Budget())[0].regions) == set(base)
