@@ -31,14 +31,13 @@ _ROUND_SECONDS_PER_STEP = 4e-4
 # Every second round starts from the best of some random orders, which get this share of it.
 _ORDERING_SHARE = 0.25
 # Rounds take turns to freeze the subtrees with tables of up to these sizes: few moving parts settle well, many see far.
-_FROZEN_ENTRIES = (128, 32, 1024, 128, 8, 512)
+_FROZEN_ENTRIES = (128, 16, 1024)
 # A step holds its operands, their copies and its result at once.
 _BYTES_PER_ENTRY = 56
 # The search ends when it has cost this share of the plan that it would improve.
 _SHARE_OF_PRICE = 0.35
-# It also ends at a share of all the time, largest where a little gain would make the plan fit:
-# (plans that take up to so many times all the time, share).
-_SHARE_BY_DISTANCE = ((0.6, 0.13), (3, 0.3), (40, 0.13), (1e4, 0.05), (math.inf, 0.02))
+# It also ends at a share of all the time: the larger one if the plan takes under so many times all the time.
+_HOPEFUL_SHARE, _HOPELESS_SHARE, _HOPEFUL_FACTOR = 0.25, 0.05, 10
 # A tree that slices badly counts as this many times its unsliced price at most, since annealing can narrow it.
 _UNFITTED_PENALTY = 30
 # Past this price, slicing is not worked out.
@@ -130,7 +129,7 @@ class ExactSearch:
         price = min(_UNFITTED_PENALTY * self._best.unsliced_seconds, _rank(self._best)[0]) / workers
         if self.is_cheap(_SHORTEST_ROUND) or self.spent >= _SHARE_OF_PRICE * price:
             return False
-        return self.spent < total * next(share for times, share in _SHARE_BY_DISTANCE if price <= times * total)
+        return self.spent < total * (_HOPEFUL_SHARE if price <= _HOPEFUL_FACTOR * total else _HOPELESS_SHARE)
 
     def improve(self, budget: Budget) -> None:
         """Run one round: a few random orders, then annealing from the best of them or from the best tree."""

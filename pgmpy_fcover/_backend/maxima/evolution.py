@@ -1,14 +1,14 @@
-"""Improve a population of assignments by exact block moves under fading noise, and merge what they find."""
+"""Improve a population of assignments by exact block moves under fading noise."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray, sum_by
+from ..core.arrays import FloatArray, IntArray
 from ..core.budget import Budget
 from ..core.problem import Problem
-from ..core.restriction import restrict, restrict_to_support
+from ..core.restriction import restrict
 from .block_moves import ENTRY_BYTES, Block, moved, plan_block
 from .goal import Goal, News, scores_of
 
@@ -22,12 +22,8 @@ _SUM_BITS, _ROOM_BITS = 12, 2
 _SUM_ENTRIES = 2**22
 # The members' first noise, as multiples of the goal's scale: from one that only breaks ties to one that melts.
 _HEATS = 0.02, 0.6
-# Shares of a generation's time: by the first the noise has faded, and at the second merging begins.
-_COOLING_SHARE, _MOVING_SHARE = 0.55, 0.8
-# Holding a variable is the more unwelcome by these factors: each time in a row, and if the members disagree on it.
-_AGEING, _DOUBT, _OLDEST = 1.5, 6.0, 30
-# And by up to this factor, raised to a random power, if through zeros it would hold its neighbours too.
-_RIGIDITY = 50
+# The noise has faded after this share of a generation's time.
+_COOLING_SHARE = 0.7
 
 
 class Evolution:
@@ -56,8 +52,7 @@ class Evolution:
         soft, self._floor, self._scale = goal.softened(), goal.floor, goal.scale
         self._goal, self._soft = Goal(problem, summed), Goal(soft, summed)
         self._plain = Goal(soft, np.zeros_like(summed))
-        self._most_bits, self._merged_at_once = self._bits + _SPARE_BITS, self._members
-        self._ages, self._rigidity = np.zeros(len(summed)), _rigidity(problem)
+        self._most_bits = self._bits + _SPARE_BITS
         budget.charge(sum(2e-4 + 4e-8 * tables.size for _, tables in problem.groups))
 
     def solved(self, budget: Budget) -> News:
@@ -99,48 +94,22 @@ class Evolution:
             noise = heat * heats * self._noise(goal, budget)
             states, scores = moved(goal, block, states, noise, budget)
             yield self._keep(states, scores)
-            if 1 - budget.remaining / whole > _MOVING_SHARE:
+            if budget.expired:
                 break
         states = states[:, np.argsort(-scores, kind="stable")]
-        if self.score > -math.inf:
-            yield from self._merges(states, budget)
         # The best members go on, since they may lie near other maxima than the best assignment does.
         self._seeds = states[:, : (self._members + 3) // 4]
         self._bits = min(self._bits + (self.score < before + 1e-6), self._most_bits)
 
-    def _merges(self, states: IntArray, budget: Budget) -> Iterator[News]:
-        """Solve for the best mixture of the best assignment and a few others, with more of them while that is exact."""
-        problem, summed, start = self._goal.problem, self._goal.summed, 0
-        while start == 0 or not budget.expired:
-            others = states.take(np.arange(start, start + self._merged_at_once), axis=1, mode="wrap")
-            start += self._merged_at_once
-            allowed = problem.indicator(self.best) | summed[problem.state_owner]
-            allowed[problem.state_starts[:-1, None] + others] = True
-            budget.charge(sum(5e-4 + 1e-5 * len(s) * summed.any() + 1e-8 * t.size for s, t in problem.groups))
-            few = restrict_to_support(problem, allowed) if summed.any() else restrict(problem, allowed)
-            assert few is not None
-            goal = Goal(few.problem, summed & (few.problem.cards > 1))
-            best = few.narrow_assignment(self.best)[:, None]
-            block = self._block(goal, self._most_bits, best, budget)
-            mixed, scores = moved(goal, block, best, None, budget)
-            yield self._keep(few.widen_assignment(mixed[:, 0])[:, None], scores)
-            is_exact = not block.held.any()
-            self._merged_at_once = int(np.clip(self._merged_at_once * (2 if is_exact else 0.5), 1, self._members))
-            if is_exact and start >= states.shape[1]:
-                return
-
     def _block(self, goal: Goal, bits: float, states: IntArray, budget: Budget) -> Block:
         rng, sums = self._rng, [variable for variable in self._scoring.order if goal.summed[variable]]
-        doubts = np.where((states != states[:, :1]).any(axis=1), _DOUBT, 1.0)
-        reluctance = rng.lognormal(0, 1, len(doubts)) * doubts * _AGEING**self._ages
-        reluctance *= self._rigidity ** rng.uniform(0, 2)
+        reluctance = rng.lognormal(0, 1, len(goal.summed))
         while True:
             block = plan_block(goal, sums, bits, reluctance, budget)
             excess = ENTRY_BYTES * block.entries * states.shape[1] / self._max_bytes
             if excess <= 1 or bits <= self._safe_bits:
                 break
             bits -= 1 + math.log2(excess)
-        self._ages = np.minimum(self._ages + 1, _OLDEST) * block.held
         return block
 
     def _noise(self, goal: Goal, budget: Budget) -> FloatArray:
@@ -171,16 +140,3 @@ def _sums_block(goal: Goal, bits: float, most_bits: float, budget: Budget) -> Bl
 
 def _size_of(problem: Problem) -> int:
     return 1 + len(problem.state_owner) + sum(tables.size for _, tables in problem.groups)
-
-
-def _rigidity(problem: Problem) -> FloatArray:
-    """Return a factor from 1 up, by the share of its neighbours' states that each variable rules out when held."""
-    taken = np.zeros(len(problem.cards))
-    for scopes, tables in problem.groups:
-        possible = tables > -np.inf
-        axes = range(1, 0 if possible.all() else tables.ndim)
-        for one, other in ((one, other) for one in axes for other in axes if one < other):
-            pairs = np.asarray(possible.any(axis=tuple(axis for axis in axes if axis not in (one, other))))
-            lost = 1 - pairs.mean(axis=(1, 2))
-            taken += sum_by(scopes[:, [one - 1, other - 1]].ravel(), np.repeat(lost, 2), len(taken))
-    return 1 + _RIGIDITY * np.minimum(taken, 1.0)
