@@ -24,7 +24,7 @@ ENGINES = {
     "fractional": {"core", "exact", "buckets"},
     "exact": {"core"},
     "buckets": {"core", "exact"},
-    "search": {"core", "exact", "buckets"},
+    "search": {"core", "exact", "buckets", "maxima"},
     "reduction": {"core", "exact"},
     "learning": {"core", "exact", "buckets", "sampling"},
     "sampling": {"core", "exact", "buckets"},

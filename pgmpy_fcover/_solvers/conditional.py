@@ -18,11 +18,11 @@ from .._backend.exact.elimination import Elimination
 from .._backend.exact.pricing import BACKWARD_FACTOR, plan_exact
 from .._backend.exact.search import ExactSearch, Openings
 from .._backend.exact.trees import keeping
+from .._backend.maxima.beam import beam_assignment
 from .._backend.sampling.exact_draws import SECONDS_PER_DRAW, exact_draws
 from .._backend.sampling.portable import PortableProposal
-from .max_relaxation import beam_assignment, bucket_maximum
 from .planner import Planner
-from .solver import Outlook, Relaxation, Solver, marginal_of
+from .solver import Outlook, Solver, marginal_of
 
 # Tables above this share of the memory limit are freed between calls.
 _RESTING_MEMORY = 1 / 25
@@ -237,15 +237,6 @@ class ConditionalSolver(Solver):
         masks = group_factors(((v,), log_of(allowed[problem.states_of(v)].astype(float))) for v in narrowed)
         masked = assemble(problem.cards, [*problem.groups, *masks], problem.constant)
         return float(Elimination(masked, self._solved, budget).log_joint())
-
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        self._ladder.release()
-        self._search.open(budget, self._limits.openings)
-        orders = self._search.orders
-        order = min(orders, key=lambda order: order.log2_cost)
-        run = self._ladder.best
-        fallback = orders[0].variables if run is None else list(dict.fromkeys(scope[0] for scope in run.tree.scopes))
-        return bucket_maximum(self.problem, order, fallback, self._limits.max_states, self._limits.max_bytes, budget)
 
     def likely_assignment(self, budget: Budget) -> IntArray | None:
         """Decode the best mini-buckets, if there are any and that fits the time."""

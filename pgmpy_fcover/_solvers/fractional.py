@@ -21,7 +21,7 @@ from .._backend.fractional.signed import find_stationary_point
 from .._backend.fractional.wiring import Wiring
 from .._limits import REGION_COUNT, SWEEP_SIZE, TABLE_SIZE
 from .growing import GrowingSchedule
-from .solver import CoverSolver, Listing, Outlook, Relaxation, marginal_of
+from .solver import CoverSolver, Listing, Outlook, marginal_of
 from .unwired import UnwiredSolver
 
 # Estimated seconds for solving one cover, unless the model needs more for the fewest sweeps.
@@ -38,8 +38,6 @@ _BOUND_GAP, _BOUND_GAP_PER_VARIABLE, _BOUND_DISAGREEMENT = 1e-5, 1e-7, 2e-4
 _MARGINAL_GAP, _MARGINAL_DISAGREEMENT = 1e-6, 2e-8
 # HiGHS wins end to end up to about this many pairs of a region and a variable.
 _HIGHS_PAIRS = 3000
-# The shares of the cover at which a maximum is relaxed, and the sweeps at each. Fewer stall further from the optimum.
-_COOLING, _COOLING_SWEEPS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.0), 60
 # Marginals are read from this many table entries at once, which bounds the memory for their indices.
 _ENTRIES_AT_ONCE = 2**18
 # With more factors than this, regions take a large part of a second to wire, so that waits for a call with the time.
@@ -205,21 +203,6 @@ class FractionalSolver(CoverSolver):
         scope = [v for v in self.regions.rows(region)[0].tolist() if self.problem.cards[v] > 1]
         table = self._region_beliefs()[wiring.entries_of(region, np.arange(wiring.sizes[region[0]]))]
         return marginal_of(table.reshape(self.problem.cards[scope]), scope, variables)
-
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        """Cool the cover down to 0 in stages, since block descent at 0 alone stalls short of the optimum."""
-        dag = self._first_dag
-        cooling = FractionalSolver(self.problem, TabulatedMethod(0, "hasse", "auto", 0.0), dag, starting_cover(dag))
-        wiring, cover = cooling._wiring, cooling.best.dual.cover
-        hard = Dual(wiring, np.zeros_like(cover))
-        bound = hard.value(cooling.best.state)
-        for stage, temperature in enumerate(_COOLING):
-            share = budget.part(budget.remaining / (len(_COOLING) - stage))
-            solved = descend(Dual(wiring, cover * temperature), cooling.best.state, share, _COOLING_SWEEPS)
-            bound = min(bound, hard.value(solved.state))
-            if temperature:
-                cooling.best = solved
-        return Relaxation(bound, self.problem.likeliest(cooling.beliefs(budget)))
 
     def _share_for_first_cover(self, budget: Budget) -> Budget:
         if self._method.has_fixed_regions or budget.is_counted:

@@ -11,14 +11,14 @@ from scipy.special import entr
 from .._backend.core.arrays import BoolArray, FloatArray, IntArray
 from .._backend.core.budget import Budget, OutOfTimeError
 from .._backend.core.problem import Problem
-from .._backend.maxima.goal import is_tight
+from .._backend.maxima.goal import News, is_tight
 from .._backend.rounds.ladder import RoundLadder
 from .._backend.rounds.passes import RoundDescent, RoundPasses
 from .._backend.rounds.suitability import least_bytes
 from .._backend.search.mean_field import table_means
 from .conditional import Limits
 from .large_cover import RoundCover
-from .solver import Outlook, Relaxation, Solver, marginal_of
+from .solver import Outlook, Solver, marginal_of
 
 # With no more than this share of the buckets split, a query spends this much work on regions that may be exact.
 _NEARLY_EXACT, _SETTLING_WORK = 0.05, 10.0
@@ -164,10 +164,7 @@ class LargeSolver(Solver):
                 budget.charge(_DRAW_SECONDS * size * len(passes.variable_of))
                 yield passes.walk(size, rng, budget)
 
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        return list(self.maxima(budget))[-1]
-
-    def maxima(self, budget: Budget) -> Iterator[Relaxation]:
+    def maxima(self, budget: Budget) -> Iterator[News]:
         """Yield bounds on the best score, with assignments: cool the bound, decode it, and improve what that gives."""
         run, pace = RoundDescent(self.problem, self._ladder.plan(budget)), self._ladder.pace
         self._ladder.release()
@@ -183,7 +180,7 @@ class LargeSolver(Solver):
             temperature *= (_COLDEST / temperature) ** (1 / max(left - 1, 1))
         bound = passes.forward(run.latest or passes.even_setting(), frozen, budget, scores=True)
         budget.charge(run.price.pass_seconds)
-        yield Relaxation(bound, assignment := passes.walk(1, None, budget)[:, 0].astype(np.intp), run.is_exact)
+        yield News(bound, assignment := passes.walk(1, None, budget)[:, 0].astype(np.intp))
         score = -math.inf
         while not run.is_exact and not budget.expired:
             passes.believe(assignment)
@@ -191,7 +188,7 @@ class LargeSolver(Solver):
             if is_tight(score, improved := passes.averaged(0.0, budget, scores=True)):
                 return
             score, assignment = improved, passes.walk(1, None, budget)[:, 0].astype(np.intp)
-            yield Relaxation(bound, assignment)
+            yield News(bound, assignment)
 
     def _tables_of(self, run: RoundDescent, budget: Budget) -> RoundPasses:
         """Take over a run's tables. It starts again from its best setting when it next needs them."""

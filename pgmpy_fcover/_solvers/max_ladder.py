@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .._backend.buckets.descent import BucketDescent
-from .._backend.buckets.sizing import BucketPlan, fit_buckets
+from .._backend.buckets.sizing import BucketPlan, fit_buckets, plan_buckets
 from .._backend.buckets.splitting import Recipe
 from .._backend.buckets.tree import BucketTree
 from .._backend.core.arrays import BoolArray, IntArray
@@ -21,7 +21,6 @@ from .._backend.maxima.beam import beam_search, beam_width
 from .._backend.maxima.goal import Goal, News
 from .._backend.sampling.particles import free_variables
 from .._backend.sampling.proposal import Proposal
-from .max_relaxation import borrowing, unsplit_maximum
 
 # The edges of fill by which maximised variables are put off, in the order of trial; ``_LAST`` puts them after all sums.
 # Maximising early loses little where the summed variables have little entropy for their couplings.
@@ -77,9 +76,17 @@ class MaxLadder:
         return self._exact(budget)
 
     def _exact(self, budget: Budget) -> News:
-        goal = self._goal
-        found = unsplit_maximum(goal.problem, ~goal.summed, self._narrowest, math.inf, self._max_bytes, budget)
-        return News() if found is None else News(found.upper_bound, found.assignment, found.upper_bound)
+        goal, order, max_bytes = self._goal, self._narrowest, self._max_bytes
+        if order.log2_cost > math.log2(max_bytes + 2**16):
+            return News()
+        plan = plan_buckets(goal.problem, Recipe(order.variables), math.inf, max_bytes, budget)
+        too_slow = plan.price.pass_seconds > budget.remaining + 3e-4 * len(order.variables) + 0.01
+        if too_slow or plan.price.bytes > max(max_bytes, 2**20):
+            return News()
+        passes = BucketDescent(goal.problem, plan.tree, plan.price).passes(budget)
+        budget.charge(plan.price.pass_seconds / 2)
+        maximum = passes.forward(passes.even_setting(), goal.summed.astype(float), budget, scores=True)
+        return News(maximum, passes.decode(), maximum)
 
     def climb(self, budget: Budget, take: Take, *, is_last: bool, entropy: float = math.inf) -> Iterator[News]:
         """Spend ``budget`` on the best order and, unless it ``is_last``, on new ones. ``take`` gets assignments.
@@ -133,7 +140,8 @@ class MaxLadder:
         seconds = (self._pace.price(budget.remaining, budget) - _SETUP_PASSES * least) / _PASSES
         seconds = max(seconds, min(least, _QUICK_PASS))
         recipe = Recipe(
-            order.variables, _BORROWED if self._goal.summed.any() and seconds >= least else borrowing(problem)
+            order.variables,
+            _BORROWED if self._goal.summed.any() and seconds >= least else (3 if problem.factor_count < 3000 else 0),
         )
         return fit_buckets(problem, recipe, math.inf, (1 - _BEAM_MEMORY) * self._max_bytes, seconds, budget)
 

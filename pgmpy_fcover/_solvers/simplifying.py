@@ -20,7 +20,7 @@ from .._backend.search.feasibility import InfeasibleError
 from .conditional import ConditionalSolver, Limits, WeightedRegion
 from .core import Core, find_core
 from .large import LargeSolver
-from .solver import Outlook, Relaxation, Solver
+from .solver import Outlook, Solver
 
 # Part of the memory limit is set aside for remembered evidence sets and for the allocator's slack.
 _USABLE_MEMORY, _RESERVED_BYTES = 0.8, 2**24
@@ -206,10 +206,6 @@ class SimplifyingSolver(Solver):
 
     def exact_log_mass(self, allowed: BoolArray, budget: Budget) -> float | None:
         return self._whole.exact_log_mass(allowed, budget)
-
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        self.inner.release()
-        return self._whole.relax_maximum(budget)
 
     def cover(self) -> list[WeightedRegion]:
         """Return the regions of the best bound, without auxiliary variables. Those that need no region are left out."""

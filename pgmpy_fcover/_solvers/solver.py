@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backend.core.arrays import BoolArray, FloatArray, IntArray
+from .._backend.core.arrays import BoolArray, FloatArray
 from .._backend.core.budget import Budget
 from .._backend.core.problem import FactorGroup, Problem
 from .._backend.exact.orders import OrderFinder
@@ -18,14 +18,6 @@ Listing = tuple[Regions, FloatArray]
 
 # Priced seconds that a line of advice is worth.
 _OUTLOOK_WORK = 0.1
-
-
-class Relaxation(NamedTuple):
-    """An upper bound on the best log score, and the assignment that its dual suggests."""
-
-    upper_bound: float
-    assignment: IntArray
-    exact: bool = False
 
 
 class Outlook(NamedTuple):
@@ -78,10 +70,6 @@ class Solver(ABC):
     @abstractmethod
     def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
         """Return the joint belief of ``variables`` if it can be had without solving again."""
-
-    @abstractmethod
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        """Solve the limit of this method in which all entropy weights are 0."""
 
     @property
     def estimate(self) -> float:

@@ -7,7 +7,7 @@ from .._backend.core.arrays import FloatArray
 from .._backend.core.budget import Budget
 from .._backend.core.problem import FactorGroup, Problem, assemble
 from .._backend.fractional.dag import RegionDag
-from .solver import CoverSolver, Listing, Outlook, Relaxation, singleton_cover
+from .solver import CoverSolver, Listing, Outlook, singleton_cover
 
 
 class UnwiredSolver(CoverSolver):
@@ -80,6 +80,3 @@ class UnwiredSolver(CoverSolver):
 
     def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
         return None if self.wired is None else self.wired.local_joint(variables)
-
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        return self.wire(budget).relax_maximum(budget)

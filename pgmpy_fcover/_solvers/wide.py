@@ -17,7 +17,7 @@ from .._backend.fractional.wide_cover import WideBound, WideCover
 from .large import LargeSolver
 from .presolved import Presolved
 from .simplifying import ConditionalMethod, SimplifyingSolver
-from .solver import CoverSolver, Listing, Relaxation, Solver, singleton_cover
+from .solver import CoverSolver, Listing, Solver, singleton_cover
 
 # A listed region with more states than this is eliminated, unless it is a factor's scope.
 MOST_TABULATED_STATES = 2**16
@@ -128,9 +128,6 @@ class WideSolver(CoverSolver):
 
     def exact_log_mass(self, allowed: BoolArray, budget: Budget) -> float | None:
         return None if self._solved is None else self.conditional.exact_log_mass(allowed, budget)
-
-    def relax_maximum(self, budget: Budget) -> Relaxation:
-        return self.conditional.relax_maximum(budget)
 
     def _eliminate_if_easy(self, budget: Budget) -> None:
         if isinstance(conditional := self.conditional, SimplifyingSolver):

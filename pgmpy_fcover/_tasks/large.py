@@ -62,8 +62,8 @@ def _maximum(session: Session, budget: Budget | None, report: Report) -> Incumbe
             best.note(News(assignment=solver.problem.likeliest(solver.beliefs(share))))
             if not is_forest(solver.problem):
                 _anneal(session, share)
-            for relaxation in solver.maxima(share):
-                best.note(News(relaxation.upper_bound, relaxation.assignment))
+            for news in solver.maxima(share):
+                best.note(news)
                 report(best.score, best.upper_bound)
         if best.score == -math.inf and best.upper_bound > -math.inf and not share.past_deadline:
             best.note(News(assignment=_possible_assignment(session, share.counted(_SEARCH_WORK))))

@@ -14,8 +14,8 @@ from .max_from_sums import Sums
 from .record import Maximum
 from .session import Session
 
-# Shares of the time left: for a first possible assignment, simplifying, the user's own regions, and the sum.
-_FIRST_SHARE, _PREPARING_SHARE, _OWN_SHARE, _SUMMING_SHARE = 0.3, 0.25, 0.12, 0.6
+# Shares of the time left: for a first possible assignment, simplifying, and the sum.
+_FIRST_SHARE, _PREPARING_SHARE, _SUMMING_SHARE = 0.3, 0.25, 0.6
 # A goal is mostly a sum if it pins more variables than this many for each queried one.
 _MANY_PINNED = 0.5
 # For other goals and for those: the share of the time for scoring, and the first laps that one score may take.
@@ -87,7 +87,6 @@ class _Schedule:
         if search.gains_by_preparing(_share(budget, _PREPARING_SHARE)):
             budget.check()
             yield from search.prepare(_share(budget, _PREPARING_SHARE))
-            yield from self._relax_on_own_regions(budget.within(_OWN_SHARE))
         yield from self._laps_and_scores(budget) if search.pinned else self._laps(budget)
 
     def _laps_and_scores(self, budget: Budget) -> Iterator[News]:
@@ -137,14 +136,6 @@ class _Schedule:
         if self._uses_toulbar2:
             is_short = budget.is_counted and budget.remaining < _PROVING_WORK
             yield from self._search.prove(budget.counted(_PROVING_WORK) if is_short else budget)
-
-    def _relax_on_own_regions(self, budget: Budget) -> Iterator[News]:
-        """Let the paper's cover, or regions of a stated size or order, give their own bound at temperature 0."""
-        if not self._session.method.seeks_exact and not self._has_sums and budget.remaining > self._first_lap / 2:
-            with self._session.working():
-                relaxation = self._session.solver.relax_maximum(budget)
-                yield News(relaxation.upper_bound)
-                yield from self._search.take(relaxation.assignment[:, None], budget)
 
 
 def _share(budget: Budget, share: float) -> Budget:

@@ -22,7 +22,6 @@ from .._solvers.automatic import AutomaticSolver
 from .._solvers.core import Core
 from .._solvers.fractional_method import FractionalMethod
 from .._solvers.large import LargeSolver
-from .._solvers.max_relaxation import decoded_assignment
 from .._solvers.simplifying import SimplifyingSolver
 from .._solvers.solver import Method, Outlook, Solver
 from .assignment_search import Maximization
@@ -234,15 +233,13 @@ class Session:
                 self.large.raise_lower_bound(budget)
             self._guided_by = self.own_bound if budget is None else self._guided_by
             return
-        solver, clock = self.simplifying, budget or Budget()
+        solver, guiding = self.simplifying, (budget or Budget()).halved()
         with self.working():
-            # A deadline that falls inside this half leaves the other for the bound itself.
-            guiding = clock.halved()
             solver.settle(guiding) if settle else solver.start(guiding)
         if self.exact or solver.inner.exact:
             return
         with self.working():
-            guide = solver.inner.beliefs(clock.halved())
+            guide = solver.inner.beliefs(guiding)
         if self._lower is None or self._lower[1] is not solver.core:
             self._lower = LowerBound(self.core_search), solver.core
         lower = self._lower[0]
@@ -251,16 +248,12 @@ class Session:
         share, orders = budget or self.default_budget(), solver.inner.good_orders()
         with self.working():
             decoding = share.part(_DECODING_SHARE * share.remaining)
-            if lower.lacks_a_start(share) and (decoded := solver.inner.likely_assignment(decoding)) is not None:
+            if (decoded := solver.inner.likely_assignment(decoding)) is not None:
                 lower.offer(decoded)
         try:
-            lower.improve(guide, self._likely_assignment, share, try_exact=not self.method.seeks_exact, orders=orders)
+            lower.improve(guide, share, try_exact=not self.method.seeks_exact, orders=orders)
         finally:
             is_refuted = lower.exact and lower.value == -math.inf
             self.record.note(lower.value - solver.core.slack - self.rounding, -math.inf if is_refuted else math.inf)
         if budget is None:
             self._guided_by = self.own_bound
-
-    def _likely_assignment(self, budget: Budget) -> IntArray:
-        # A search of its own, so that a later MAP query does not depend on this one.
-        return decoded_assignment(self.core_search, self.simplifying.inner, budget)

@@ -29,7 +29,7 @@ def hard(monkeypatch, quiet):
     """Treat small models as large ones: nothing is solved outright, regions are tiny, and the effort is short."""
     monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
     monkeypatch.setattr(evolution.Evolution, "solved", lambda *_: News())
-    monkeypatch.setattr(max_ladder, "unsplit_maximum", lambda *_: None)
+    monkeypatch.setattr(max_ladder.MaxLadder, "_exact", lambda *_: News())
     monkeypatch.setattr(max_ladder, "fit_buckets", lambda p, r, _, size, __, b: plan_buckets(p, r, 4, size, b))
     monkeypatch.setattr(max_from_sums, "_MOST_ENUMERATED_BITS", 0)
     monkeypatch.setattr(session, "_DEFAULT_WORK", 0.06)
@@ -101,7 +101,6 @@ def test_a_small_diagnosis_is_explained(inference, step, hard):
 def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, monkeypatch):
     monkeypatch.setattr(session, "_DEFAULT_WORK", 3.0)
     monkeypatch.setattr(most_probable._Schedule, "_laps", lambda self, budget: self._sums.consult(budget))
-    monkeypatch.setattr(most_probable, "_OWN_SHARE", 0.0)
     model, evidence, chains = diagnosis(16, 6, 12)
     present = np.indices([2] * 16, dtype=bool).reshape(16, -1).T
     best = total = np.where(present, 0.03, 0.97).prod(axis=1)

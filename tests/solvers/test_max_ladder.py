@@ -29,7 +29,7 @@ def test_the_core_has_the_same_maximum_and_leads_back_to_it(seed):
 
 @pytest.mark.parametrize("seed", range(27))
 def test_every_order_and_pass_bounds_the_maximum_and_a_wide_beam_finds_it(seed, monkeypatch):
-    monkeypatch.setattr(max_ladder, "unsplit_maximum", lambda *_: None)
+    monkeypatch.setattr(max_ladder.MaxLadder, "_exact", lambda *_: News())
     monkeypatch.setattr(max_ladder, "fit_buckets", lambda p, r, _, size, __, b: plan_buckets(p, r, 4, size, b))
     monkeypatch.setattr(max_ladder, "beam_width", lambda *_: 4096)
     monkeypatch.setattr(max_ladder, "_MOST_PASSES", 6)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..buckets.descent import BucketDescent
 from ..core.arrays import FloatArray, IntArray
 from ..core.budget import Budget
 from ..sampling.particles import free_variables
@@ -11,12 +12,28 @@ from .goal import Goal
 # Priced seconds of a variable: for NumPy's calls, and for each partial assignment, its states and its open variables.
 _CALLS_SECONDS, _STATE_SECONDS, _SLOT_SECONDS = 5e-5, 3e-8, 7e-10
 _NARROWEST, _WIDEST = 16, 2**16
+# A beam that only finds a start is at most this wide, and is priced at this for each variable.
+_STARTING_WIDTH, _BEAM_SECONDS = 256, 1.2e-4
 
 
 def beam_width(goal: Goal, proposal: Proposal, seconds: float, max_bytes: float) -> int:
     """Return the width that fits the priced ``seconds`` and the memory."""
     size = proposal.particle_bytes + 2 * len(proposal.buckets) + 48 * goal.problem.cards.max(initial=1)
     return int(np.clip(min(seconds / _seconds_each(goal, proposal), max_bytes / size), _NARROWEST, _WIDEST))
+
+
+def beam_assignment(run: BucketDescent, max_bytes: float, budget: Budget) -> IntArray | None:
+    """Return a likely assignment, perhaps an impossible one, from a bound on ln Z; ``None`` if that takes too long."""
+    problem, price = run.problem, run.price
+    seconds = price.pass_seconds / 2 + price.setup_seconds * (not run.holds_tables)
+    if run.best is None or seconds + _BEAM_SECONDS * (problem.cards > 1).sum() > budget.remaining:
+        return None
+    budget.charge(price.pass_seconds / 2)
+    goal, passes = Goal(problem, np.zeros(len(problem.cards), dtype=bool)), run.passes(budget)
+    run.release()
+    proposal = Proposal(passes, run.best, budget, np.ones(len(problem.cards)))
+    width = min(beam_width(goal, proposal, budget.remaining / 4, max_bytes - price.bytes), _STARTING_WIDTH)
+    return beam_search(goal, proposal, width, budget)
 
 
 def beam_search(goal: Goal, proposal: Proposal, width: int, budget: Budget) -> IntArray:

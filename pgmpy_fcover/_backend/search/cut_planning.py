@@ -37,8 +37,21 @@ class CutPlanner:
         self._problem, self._rng = problem, rng
         self._graph = graph_of(problem)
         self._free = np.flatnonzero(problem.cards > 1)
+        self._outside = np.zeros(len(problem.cards), dtype=bool)
         self._thickness = _FIRST_THICKNESS
         self.known_orders: list[Sequence[int]] = [range(len(problem.cards))]
+
+    @property
+    def _free_count(self) -> int:
+        return len(self._free) - int(self._outside.sum())
+
+    def set_free(self, share: float) -> None:
+        """Let later plans hold all but that share of the variables, which lie around a random one."""
+        self._outside = np.zeros_like(self._outside)
+        if share < 1:
+            depths = depths_from(self._graph, int(self._rng.choice(self._free)))[self._free]
+            by_depth = np.argsort(np.where(depths < 0, np.inf, depths), kind="stable")
+            self._outside[self._free[by_depth[math.ceil(share * len(depths)) :]]] = True
 
     def plain(self, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget) -> CutPlan:
         """Hold single variables. With several ``stages``, look for a new order after each part of them."""
@@ -47,7 +60,7 @@ class CutPlanner:
 
     def slabs(self, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget) -> CutPlan | None:
         """Cut slabs around a random variable first; ``None`` if the model is too compact for that."""
-        thickness = max(self._thickness * math.log2(entries / len(self._free) + 1), 2.0)
+        thickness = max(self._thickness * math.log2(entries / self._free_count + 1), 2.0)
         depths = depths_from(self._graph, int(self._rng.choice(self._free)))
         if self._rng.random() < 0.5:
             depths = depths_from(self._graph, int(depths.argmax()))
@@ -55,13 +68,14 @@ class CutPlanner:
             return None
         cut = slab_cut(self._problem, losses, depths / thickness + 2 * self._rng.random(), depths >= 0, budget)
         plan = self._narrowed(cut, beliefs, losses, entries, stages, budget)
-        border = _loss(cut, losses)
+        border = _loss(Cut(cut.held | self._outside, cut.far), losses)
         self._thickness *= 0.9 if plan.loss - border > _INNER_LOSS * border else 1.1
         return plan
 
     def _narrowed(
         self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget
     ) -> CutPlan:
+        cut = Cut(cut.held | self._outside, cut.far)
         remainder = Remainder(self._problem, beliefs, cut, budget)
         order: list[int] = []
         for left in range(stages, 0, -1):
@@ -78,7 +92,7 @@ class CutPlanner:
         """Return the variables to hold, the most useful first, and their order, for the order that loses least."""
         finder, cards = OrderFinder(problem, int(self._rng.integers(2**31))), problem.cards.tolist()
         # The largest bucket of a greedy order is far above the mean.
-        bits = math.log2(entries) - 0.55 * math.log2(len(self._free))
+        bits = math.log2(entries) - 0.55 * math.log2(self._free_count)
         peeled, rest, cliques = peel(problem, bits, losses, budget)
         orders: list[Order] = [finder.sweep(budget, shuffled=True)]
         orders += [finder.priced(list(order), budget) for order in [*self.known_orders, earlier] if len(order)]

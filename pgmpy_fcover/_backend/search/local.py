@@ -34,10 +34,6 @@ class LocalSearch:
         around = factors_around(self.problem)
         return MeanField(self.problem, colour_greedily(runs_of(around.indices, around.indptr), around.shape[1]))
 
-    @property
-    def can_ascend(self) -> bool:
-        return self._mean_field is not None
-
     def feasible(self, beliefs: FloatArray, budget: Budget) -> IntArray | None:
         """Return an assignment of positive probability near ``beliefs``; see `find_assignment`."""
         try:
@@ -47,15 +43,9 @@ class LocalSearch:
         return find_assignment(self.problem, self._formula, beliefs, budget)
 
     def ascend(
-        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None, hard: bool = False
+        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None
     ) -> FloatArray:
         """Improve independent beliefs, if mean field fits in memory; see `MeanField.ascend`."""
         if budget.past_deadline or self._mean_field is None:
             return beliefs
-        return self._mean_field.ascend(beliefs, sweeps, budget, moving=moving, hard=hard)
-
-    def anneal(self, assignment: IntArray, sweeps: int, budget: Budget) -> IntArray:
-        """Return the end of one cooling, if mean field fits in memory; see `MeanField.anneal`."""
-        if self._mean_field is None:
-            return assignment
-        return self._mean_field.anneal(assignment, sweeps, self.rng, budget)
+        return self._mean_field.ascend(beliefs, sweeps, budget, moving=moving)

@@ -12,9 +12,6 @@ from ..core.budget import Budget
 from ..core.kernels import segment_log_sum
 from ..core.problem import FactorGroup, Problem, assemble
 
-# Annealing starts at this share of what changing one variable costs on average: enough to melt, and little more.
-_HEAT = 0.3
-
 
 def weights_of(problem: Problem, beliefs: FloatArray, variables: IntArray, card: int) -> FloatArray:
     """Return the beliefs of ``variables`` that all have ``card`` states, one in each row."""
@@ -104,14 +101,14 @@ class MeanField:
                 self.sweep_seconds += 1.5e-5 + 4e-9 * len(states) * len(entries)
 
     def ascend(
-        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None, hard: bool = False
+        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None
     ) -> FloatArray:
-        """Return improved beliefs, changing the ``moving`` variables only. ``hard`` keeps to single states."""
+        """Return improved beliefs, changing the ``moving`` variables only."""
         beliefs = beliefs.copy()
         for _ in range(sweeps):
             before = beliefs.copy()
             for colour in self._colours:
-                updated, possible = _updated(colour, beliefs, hard)
+                updated, possible = _updated(colour, beliefs)
                 if moving is not None:
                     possible &= moving[self._problem.state_owner[colour.states]]
                 beliefs[colour.states[possible]] = updated[possible]
@@ -119,24 +116,6 @@ class MeanField:
             if budget.expired or np.abs(beliefs - before).max(initial=0.0) < 1e-4:
                 break
         return beliefs
-
-    def anneal(self, assignment: IntArray, sweeps: int, rng: np.random.Generator, budget: Budget) -> IntArray:
-        """Return where Gibbs moves end as they cool, from a temperature that loosens a feasible ``assignment``."""
-        beliefs = self._problem.indicator(assignment).astype(float)
-        regrets = []
-        for colour in self._colours:
-            field = _field(colour, beliefs)
-            regrets.append(np.maximum.reduceat(field, colour.starts)[colour.owner] - field)
-        felt = (regret := np.concatenate(regrets))[(regret > 0) & (regret < np.inf)]
-        hottest = _HEAT * float(felt.mean()) if len(felt) else 0.0
-        for temperature in np.linspace(hottest, 0.0, sweeps).tolist():
-            if budget.expired:
-                break
-            for colour in self._colours:
-                noisy = _field(colour, beliefs) + (temperature + 1e-3) * rng.gumbel(size=len(colour.states))
-                beliefs[colour.states] = noisy == np.maximum.reduceat(noisy, colour.starts)[colour.owner]
-            budget.charge(self.sweep_seconds)
-        return self._problem.likeliest(beliefs)
 
 
 def _entries_by_arity(problem: Problem) -> Iterator[tuple[IntArray, FloatArray]]:
@@ -162,16 +141,11 @@ def _field(colour: _Colour, beliefs: FloatArray) -> FloatArray:
     return field
 
 
-def _updated(colour: _Colour, beliefs: FloatArray, hard: bool) -> tuple[FloatArray, BoolArray]:
+def _updated(colour: _Colour, beliefs: FloatArray) -> tuple[FloatArray, BoolArray]:
     """Return a colour's best beliefs, and the states of the variables that have any."""
     field = _field(colour, beliefs)
     totals = segment_log_sum(field, colour.starts, colour.owner)[colour.owner]
     possible = totals > -np.inf
-    if hard:
-        updated = np.zeros(len(field))
-        # Ties go to the present state, so that the ascent ends.
-        updated[np.lexsort((-beliefs[colour.states], -field, colour.owner))[colour.starts]] = 1.0
-        return updated, possible
     updated = np.exp(field - np.where(possible, totals, 0.0))
     # An all but impossible state would forbid its neighbours' states for no gain.
     updated[updated < 1e-9] = 0.0

@@ -16,7 +16,7 @@ from .side_solvers import solve_by_tree, solve_in_batches
 
 # Up to about this many entries for each variable, or so many in all, a round's cost is its bookkeeping.
 _NARROW_ENTRIES, _FREE_ENTRIES = 1000, 2**20
-_SECONDS_PER_VARIABLE, _SECONDS_PER_FACTOR = 5e-5, 1.5e-5
+_SECONDS_PER_VARIABLE, _SECONDS_PER_FACTOR = 6e-5, 2e-5
 _BATCHED_SECONDS, _BATCHED_BYTES = 5e-8, 64
 # A first guess at a contraction tree's seconds for each entry of an order, and how far one round may correct it.
 _TREE_SECONDS, _MOST_CORRECTION = 4e-9, 12.0
@@ -28,6 +28,8 @@ _FRESHNESS = 0.3
 _GUIDE_WEIGHT = 0.2
 _MOST_STAGES, _MOST_PLANS = 6, 12
 _PLANNING_SHARE = 0.3
+# A narrow round frees at least this many variables, however short the time.
+_FEWEST_FREE = 1000
 
 
 class State(NamedTuple):
@@ -88,24 +90,31 @@ class Rounds:
         return State(problem.score(assignment), problem.indicator(assignment).astype(float), assignment)
 
     def narrow(self, state: State, budget: Budget) -> State | None:
-        tables = sum(tables.size for _, tables in self._problem.groups)
-        before = budget.spent
-        entries = max(
-            _NARROW_ENTRIES * self._free_count, 2 * tables, min(_FREE_ENTRIES, budget.remaining / _BATCHED_SECONDS)
-        )
-        found = self._in_batches(state, entries, _NARROW_NOISE, 1, budget)
-        self._round_seconds = budget.spent - before
-        return found
-
-    def middling(self, state: State, budget: Budget) -> State | None:
-        entries = max(budget.remaining / _BATCHED_SECONDS, _NARROW_ENTRIES * self._free_count)
-        return self._in_batches(state, entries, _WIDE_NOISE, self._stages(budget.remaining), budget)
+        """Solve a cut with small buckets. If that would not end in time, only a part of the model is set free."""
+        problem, max_bytes, before = self._problem, self._local.max_bytes, budget.spent
+        # A round that meets the deadline is lost, so it is sized for half of the time left.
+        part = budget.remaining / (2 * self._round_seconds + 1e-9)
+        part = min(max(part, _FEWEST_FREE / max(self._free_count, 1)), 1.0)
+        entries: float = max(_NARROW_ENTRIES * self._free_count, 2 * sum(tables.size for _, tables in problem.groups))
+        entries = max(part * entries, min(_FREE_ENTRIES, budget.remaining / _BATCHED_SECONDS))
+        entries = min(entries, max_bytes / _BATCHED_BYTES + 8 * self._free_count)
+        self._planner.set_free(part)
+        plan = self._plan(settled(self._local, state, budget), entries, _NARROW_NOISE, 1, budget)
+        solution = plan.remainder.solve(lambda side, _: solve_in_batches(side, plan.order, max_bytes, budget))
+        self._round_seconds = (budget.spent - before) / part
+        if solution is None:
+            return None
+        assert solution.beliefs is not None and solution.assignment is not None
+        moved = ~plan.remainder.cut.held[problem.state_owner]
+        self._mean, self.loss = self._mean + _FRESHNESS * moved * (solution.beliefs - self._mean), plan.loss
+        return State(solution.value, solution.beliefs, solution.assignment, plan.remainder.is_whole)
 
     def wide(self, state: State, seconds: float, budget: Budget) -> tuple[float, bool] | None:
         """Return the bound of a round that aims to take ``seconds``, and whether it is exact."""
         local, planning = self._local, budget.part(_PLANNING_SHARE * seconds)
         solving = max(seconds - planning.remaining - self._round_seconds, seconds / 5)
         entries = min(solving / self._tree_seconds, self._free_count * local.max_bytes / 4)
+        self._planner.set_free(1.0)
         beliefs, stages = settled(self._local, state, budget), self._stages(planning.remaining)
         plan = self._plan(beliefs, entries, _WIDE_NOISE, stages, planning)
         each = planning.spent
@@ -124,18 +133,6 @@ class Rounds:
         self._tree_seconds, self.knows_its_speed = correction * solving / entries, True
         return None if solution is None else (solution.value, plan.remainder.is_whole and solution.is_complete)
 
-    def _in_batches(self, state: State, entries: float, noise: float, stages: int, budget: Budget) -> State | None:
-        max_bytes = self._local.max_bytes
-        entries = min(entries, max_bytes / _BATCHED_BYTES + 8 * self._free_count)
-        plan = self._plan(settled(self._local, state, budget), entries, noise, stages, budget)
-        solution = plan.remainder.solve(lambda side, _: solve_in_batches(side, plan.order, max_bytes, budget))
-        if solution is None:
-            return None
-        assert solution.beliefs is not None and solution.assignment is not None
-        moved = ~plan.remainder.cut.held[self._problem.state_owner]
-        self._mean, self.loss = self._mean + _FRESHNESS * moved * (solution.beliefs - self._mean), plan.loss
-        return State(solution.value, solution.beliefs, solution.assignment, plan.remainder.is_whole)
-
     def _stages(self, seconds: float) -> int:
         return int(np.clip(seconds / (2 * self._round_seconds + 1e-9), 1, _MOST_STAGES))
 
@@ -147,7 +144,7 @@ class Rounds:
             variables=losses.variables * self._local.rng.lognormal(0, noise, len(losses.variables))
         )
         slabs = None if self._slabs_pay is False else self._planner.slabs(beliefs, losses, entries, stages, budget)
-        if slabs is not None and self._slabs_pay:
+        if slabs is not None and (self._slabs_pay or not self.fit(4, budget)):
             return slabs
         plain = self._planner.plain(beliefs, losses, entries, stages, budget)
         if slabs is None:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.special import entr, softmax
 
-from pgmpy_fcover import spin_glass
+from pgmpy_fcover import ConditionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.exact.orders import OrderFinder
-from pgmpy_fcover._backend.search import lower_bound, pieces
+from pgmpy_fcover._backend.search import rounds
 from pgmpy_fcover._backend.search.cut_planning import CutPlanner
 from pgmpy_fcover._backend.search.fusion import fused
 from pgmpy_fcover._backend.search.local import LocalSearch
@@ -31,7 +31,7 @@ def uniform(problem):
 
 def improved(problem, work, seed=0, search=None):
     search = search or LowerBound(LocalSearch(problem, 2**24, seed))
-    search.improve(uniform(problem), lambda _: np.zeros_like(problem.cards), Budget(work=work), try_exact=False)
+    search.improve(uniform(problem), Budget(work=work), try_exact=False)
     return search
 
 
@@ -147,18 +147,21 @@ def test_fusion_takes_the_best_choice_of_patches(seed):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_the_gains_of_pieces_add_up_to_a_bound(seed, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_SIZE", 3)
-    monkeypatch.setattr(lower_bound, "_FEWEST_ROUNDS", math.inf)
+def test_a_round_on_a_part_of_the_model_gives_a_bound(seed, monkeypatch):
+    monkeypatch.setattr(rounds, "_FEWEST_FREE", 6)
     model = ladder(seed) if seed % 2 else pairwise([(v, v + 1) for v in range(11) if v % 4 < 3], seed=seed, spread=2)
-    problem, log_z = problem_of(model), Enumeration(model).log_z
-    value = improved(problem, 0.1, seed).value
-    assert log_z - 3 < value <= log_z + slack(log_z)
+    problem, truth = problem_of(model), Enumeration(model)
+    local = LocalSearch(problem, 2**24, seed)
+    start = local.feasible(uniform(problem), Budget())
+    state = rounds.State(problem.score(start), problem.indicator(start).astype(float), start)
+    found = rounds.Rounds(local).narrow(state, Budget(work=0))
+    assert state.value < found.value <= truth.log_z + slack(truth.log_z)
+    assert found.exact == (problem.free_count <= 6)
 
 
-def test_annealing_finds_a_ground_state():
-    model = spin_glass(4, coupling=3)
-    problem = problem_of(model)
-    local, start = LocalSearch(problem, 2**24, 0), np.zeros(16, dtype=int)
-    best = max(problem.score(local.anneal(start, 64, Budget())) for _ in range(12))
-    assert best == pytest.approx(Enumeration(model).logs.max())
+def test_the_search_starts_from_the_mode(monkeypatch):
+    keep_cuts_narrow(monkeypatch, 4)
+    truth = Enumeration(model := spin_glass(4, coupling=4))
+    infer = ConditionalCoveringInference(model, max_region_states=4)
+    monkeypatch.setattr(LowerBound, "_try_exact", lambda *_: None)
+    assert truth.logs.max() < infer.log_partition_lower_bound(time_limit=0.5) < truth.log_z
