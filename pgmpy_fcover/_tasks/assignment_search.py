@@ -20,8 +20,6 @@ from .._solvers.max_core import max_core, narrowed
 from .._solvers.max_ladder import MaxLadder
 from .record import Incumbent, Record
 
-# With more factors than this, even looking whether one move solves the whole costs more than simplifying it.
-_MOST_FACTORS_TO_TRY_WHOLE = 3000
 # Preparing was hurried if it used over one part in so many of its time, and is redone with so many times more.
 _HURRY = 4
 # An exact answer that takes longer than this waits, since a search may well be quicker.
@@ -83,10 +81,8 @@ class Maximization(Incumbent):
             yield News(assignment=assignment)
 
     def prepare(self, budget: Budget) -> Iterator[News]:
-        """Solve the problem if it is narrow, and otherwise simplify it."""
+        """Presolve, and solve what is left if it is narrow."""
         max_bytes, rng, allowed = self._local.max_bytes, self._rng, budget.remaining
-        if self.goal.problem.factor_count <= _MOST_FACTORS_TO_TRY_WHOLE:
-            yield Evolution(self.goal, max_bytes, rng, budget).solved(budget)
         core, goal = max_core(self.goal, budget)
         evolution, ladder = Evolution(goal, max_bytes, rng, budget), MaxLadder(goal, max_bytes, rng)
         self._engines = _Engines(core, goal, evolution, ladder, Toulbar2(goal, max_bytes))

@@ -28,7 +28,6 @@ NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs t
 def hard(monkeypatch, quiet):
     """Treat small models as large ones: nothing is solved outright, regions are tiny, and the effort is short."""
     monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
-    monkeypatch.setattr(evolution.Evolution, "solved", lambda *_: News())
     monkeypatch.setattr(max_ladder.MaxLadder, "_exact", lambda *_: News())
     monkeypatch.setattr(max_ladder, "fit_buckets", lambda p, r, _, size, __, b: plan_buckets(p, r, 4, size, b))
     monkeypatch.setattr(max_from_sums, "_MOST_ENUMERATED_BITS", 0)

@@ -55,16 +55,6 @@ class Evolution:
         self._most_bits = self._bits + _SPARE_BITS
         budget.charge(sum(2e-4 + 4e-8 * tables.size for _, tables in problem.groups))
 
-    def solved(self, budget: Budget) -> News:
-        """Return the maximum if one move reaches it, and otherwise no news."""
-        if self.pinned:
-            return News()
-        block = plan_block(self._goal, self._scoring.order, self._most_bits, np.ones(len(self.best)), budget)
-        if block.held.any() or ENTRY_BYTES * block.entries > self._max_bytes:
-            return News()
-        states, scores = moved(self._goal, block, self.best[:, None], None, budget)
-        return News(float(scores[0]), states[:, 0], float(scores[0]))
-
     def take(self, states: IntArray, budget: Budget) -> News:
         """Let the best few of ``(variables, assignments)`` join the next generation."""
         if not states.shape[1]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import BoolArray, FloatArray
+from ..core.arrays import FloatArray
 from ..core.budget import Budget
 from ..core.graph import graph_of
 from ..core.problem import Problem
@@ -53,12 +53,12 @@ class CutPlanner:
             by_depth = np.argsort(np.where(depths < 0, np.inf, depths), kind="stable")
             self._outside[self._free[by_depth[math.ceil(share * len(depths)) :]]] = True
 
-    def plain(self, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget) -> CutPlan:
-        """Hold single variables. With several ``stages``, look for a new order after each part of them."""
+    def plain(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
+        """Hold single variables."""
         nothing = np.zeros(len(self._problem.cards), dtype=bool)
-        return self._narrowed(Cut(nothing, nothing), beliefs, losses, entries, stages, budget)
+        return self._narrowed(Cut(nothing, nothing), beliefs, losses, entries, budget)
 
-    def slabs(self, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget) -> CutPlan | None:
+    def slabs(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan | None:
         """Cut slabs around a random variable first; ``None`` if the model is too compact for that."""
         thickness = max(self._thickness * math.log2(entries / self._free_count + 1), 2.0)
         depths = depths_from(self._graph, int(self._rng.choice(self._free)))
@@ -67,27 +67,22 @@ class CutPlanner:
         if depths.max() < thickness:
             return None
         cut = slab_cut(self._problem, losses, depths / thickness + 2 * self._rng.random(), depths >= 0, budget)
-        plan = self._narrowed(cut, beliefs, losses, entries, stages, budget)
+        plan = self._narrowed(cut, beliefs, losses, entries, budget)
         border = _loss(Cut(cut.held | self._outside, cut.far), losses)
         self._thickness *= 0.9 if plan.loss - border > _INNER_LOSS * border else 1.1
         return plan
 
-    def _narrowed(
-        self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, stages: int, budget: Budget
-    ) -> CutPlan:
+    def _narrowed(self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
         cut = Cut(cut.held | self._outside, cut.far)
         remainder = Remainder(self._problem, beliefs, cut, budget)
-        order: list[int] = []
-        for left in range(stages, 0, -1):
-            held, order = self._held(remainder.problem, order, losses.variables, entries, stages > 1, budget)
-            if not held:
-                break
-            cut = Cut(_with(cut.held, held[: math.ceil(len(held) / left)]), cut.far)
+        held, order = self._held(remainder.problem, losses.variables, entries, budget)
+        if held:
+            cut.held[held] = True
             remainder = Remainder(self._problem, beliefs, cut, budget)
         return CutPlan(remainder, order, _loss(cut, losses))
 
     def _held(
-        self, problem: Problem, earlier: list[int], losses: FloatArray, entries: float, thorough: bool, budget: Budget
+        self, problem: Problem, losses: FloatArray, entries: float, budget: Budget
     ) -> tuple[list[int], list[int]]:
         """Return the variables to hold, the most useful first, and their order, for the order that loses least."""
         finder, cards = OrderFinder(problem, int(self._rng.integers(2**31))), problem.cards.tolist()
@@ -95,9 +90,7 @@ class CutPlanner:
         bits = math.log2(entries) - 0.55 * math.log2(self._free_count)
         peeled, rest, cliques = peel(problem, bits, losses, budget)
         orders: list[Order] = [finder.sweep(budget, shuffled=True)]
-        orders += [finder.priced(list(order), budget) for order in [*self.known_orders, earlier] if len(order)]
-        if thorough:
-            orders.append(finder.min_fill(finder.patience(budget), shuffled=True))
+        orders += [finder.priced(list(order), budget) for order in self.known_orders]
         cheapest = min(orders, key=lambda order: order.log2_cost)
         held = peeled + (carve(cliques, cards, entries, losses, budget) or [])
         if held and cheapest.log2_cost < math.log2(entries) + _FARTHEST_CARVING:
@@ -106,12 +99,6 @@ class CutPlanner:
             if carved is not None and losses[carved].sum() < loss:
                 return carved, cheapest.variables
         return held, rest + peeled
-
-
-def _with(held: BoolArray, variables: list[int]) -> BoolArray:
-    held = held.copy()
-    held[variables] = True
-    return held
 
 
 def _loss(cut: Cut, losses: Losses) -> float:

@@ -26,7 +26,7 @@ _NARROW_NOISE, _WIDE_NOISE = 0.6, 0.1
 _FRESHNESS = 0.3
 # Those marginals are too sure, since they take the held variables for granted, so the guide keeps some weight.
 _GUIDE_WEIGHT = 0.2
-_MOST_STAGES, _MOST_PLANS = 6, 12
+_MOST_PLANS = 12
 _PLANNING_SHARE = 0.3
 # A narrow round frees at least this many variables, however short the time.
 _FEWEST_FREE = 1000
@@ -58,7 +58,7 @@ def round_seconds(problem: Problem) -> float:
 
 
 class Rounds:
-    """Rounds of three widths, with what earlier ones have shown about the model and the speed."""
+    """Rounds of two widths, with what earlier ones have shown about the model and the speed."""
 
     def __init__(self, local: LocalSearch) -> None:
         self._local, self._problem = local, (problem := local.problem)
@@ -99,7 +99,7 @@ class Rounds:
         entries = max(part * entries, min(_FREE_ENTRIES, budget.remaining / _BATCHED_SECONDS))
         entries = min(entries, max_bytes / _BATCHED_BYTES + 8 * self._free_count)
         self._planner.set_free(part)
-        plan = self._plan(settled(self._local, state, budget), entries, _NARROW_NOISE, 1, budget)
+        plan = self._plan(settled(self._local, state, budget), entries, _NARROW_NOISE, budget)
         solution = plan.remainder.solve(lambda side, _: solve_in_batches(side, plan.order, max_bytes, budget))
         self._round_seconds = (budget.spent - before) / part
         if solution is None:
@@ -115,13 +115,13 @@ class Rounds:
         solving = max(seconds - planning.remaining - self._round_seconds, seconds / 5)
         entries = min(solving / self._tree_seconds, self._free_count * local.max_bytes / 4)
         self._planner.set_free(1.0)
-        beliefs, stages = settled(self._local, state, budget), self._stages(planning.remaining)
-        plan = self._plan(beliefs, entries, _WIDE_NOISE, stages, planning)
+        beliefs = settled(self._local, state, budget)
+        plan = self._plan(beliefs, entries, _WIDE_NOISE, planning)
         each = planning.spent
         for _ in range(_MOST_PLANS):
             if plan.loss == 0 or planning.remaining < each:
                 break
-            plan = min(plan, self._plan(beliefs, entries, _WIDE_NOISE, stages, planning), key=lambda plan: plan.loss)
+            plan = min(plan, self._plan(beliefs, entries, _WIDE_NOISE, planning), key=lambda plan: plan.loss)
         before, share = budget.spent, budget.part(2.5 * solving + 4 * self._round_seconds)
         solution = plan.remainder.solve(
             lambda side, marginals: solve_by_tree(
@@ -133,20 +133,17 @@ class Rounds:
         self._tree_seconds, self.knows_its_speed = correction * solving / entries, True
         return None if solution is None else (solution.value, plan.remainder.is_whole and solution.is_complete)
 
-    def _stages(self, seconds: float) -> int:
-        return int(np.clip(seconds / (2 * self._round_seconds + 1e-9), 1, _MOST_STAGES))
-
-    def _plan(self, beliefs: FloatArray, entries: float, noise: float, stages: int, budget: Budget) -> CutPlan:
+    def _plan(self, beliefs: FloatArray, entries: float, noise: float, budget: Budget) -> CutPlan:
         """Plan with slabs or without, whichever lost less when both were tried."""
         choices = (beliefs > 0) | ~self._local.constrained[self._problem.state_owner]
         losses = losses_of(self._problem, self._mean + _GUIDE_WEIGHT * (self._guide - self._mean), choices)
         losses = losses._replace(
             variables=losses.variables * self._local.rng.lognormal(0, noise, len(losses.variables))
         )
-        slabs = None if self._slabs_pay is False else self._planner.slabs(beliefs, losses, entries, stages, budget)
+        slabs = None if self._slabs_pay is False else self._planner.slabs(beliefs, losses, entries, budget)
         if slabs is not None and (self._slabs_pay or not self.fit(4, budget)):
             return slabs
-        plain = self._planner.plain(beliefs, losses, entries, stages, budget)
+        plain = self._planner.plain(beliefs, losses, entries, budget)
         if slabs is None:
             return plain
         self._slabs_pay = slabs.loss < plain.loss

@@ -105,7 +105,7 @@ def test_a_plan_keeps_to_its_entries(entries):
     problem, budget = problem_of(spin_glass(12)), Budget()
     planner = CutPlanner(problem, np.random.default_rng(0))
     losses = losses_of(problem, uniform(problem), problem.state_owner >= 0)
-    plain, slabs = (way(uniform(problem), losses, entries, 2, budget) for way in (planner.plain, planner.slabs))
+    plain, slabs = (way(uniform(problem), losses, entries, budget) for way in (planner.plain, planner.slabs))
     for plan in (plain, slabs):
         assert 2 ** OrderFinder(plan.remainder.problem, 0).priced(plan.order, budget).log2_cost <= entries + 1.001
     assert 0 < slabs.loss < plain.loss
