@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pgmpy_fcover import ConditionalCoveringInference, Estimate, spin_glass
-from pgmpy_fcover._tasks import preparation
+from pgmpy_fcover._backend.sampling import preparation
 from pgmpy_fcover.plots import plot_history
 from tests.answers import Enumeration
 from tests.models import factor, markov, pairwise

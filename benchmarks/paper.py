@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from pgmpy.inference import Mplp
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.fractional.direction import BarrierSolver, solve_with_highs
+from pgmpy_fcover._backend.runtime.budget import Budget
 
 from .instances import instances_in, solver_of, squares, with_one_ninth
 from .measuring import median_seconds, timed

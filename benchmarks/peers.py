@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pgmpy_fcover import ConditionalCoveringInference, TighteningResult
-from pgmpy_fcover._backend.core.budget import Budget
+from pgmpy_fcover._backend.runtime.budget import Budget
 
 from .instances import Instance, instances_in, solver_of
 from .measuring import in_fresh_process, median_seconds, with_peak_memory
@@ -95,7 +95,7 @@ def small_regions(arguments: Namespace, report: Report) -> None:
         ratios.append(max(gap / max(their_gap, 1e-9), 0.01))
         if "pygms_gap_1024" in instance.reference:
             recorded_ratios.append(max(gap / instance.reference["pygms_gap_1024"], 0.01))
-        if (run := solver_of(infer, instance.evidence).inner._ladder.best) is not None:
+        if (run := solver_of(infer, instance.evidence).presolved_solver._schedule.best) is not None:
             speedups.append(compare_passes(run, peer, 1024, row))
         rows.append(row)
     report.table(rows)

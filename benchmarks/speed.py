@@ -11,10 +11,10 @@ from pgmpy.factors.discrete import DiscreteFactor
 from threadpoolctl import threadpool_limits
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.buckets.descent import BucketDescent
-from pgmpy_fcover._backend.buckets.sizing import plan_buckets
-from pgmpy_fcover._backend.buckets.splitting import Recipe
-from pgmpy_fcover._backend.core.budget import Budget
+from pgmpy_fcover._backend.minibucket.descent import BucketDescent
+from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
+from pgmpy_fcover._backend.minibucket.splitting import Heuristic
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.backend.fractional.reference import ReferenceSolver
 from tests.models import pairwise, problem_of
 
@@ -91,8 +91,8 @@ def grid_pass(_: Namespace, report: Report) -> None:
     model, row = spin_glass(100), {"Model": "100x100, 16 states"}
     infer = ConditionalCoveringInference(model, max_region_states=16)
     infer.log_partition_upper_bound()
-    run = solver_of(infer).inner._ladder.best
-    compare_passes(run, Peer(model, {}, run.plan.recipe.order), 16, row)
+    run = solver_of(infer).presolved_solver._schedule.best
+    compare_passes(run, Peer(model, {}, run.plan.heuristic.order), 16, row)
     report.table([row])
 
 
@@ -121,14 +121,14 @@ def shapes(_: Namespace, report: Report) -> None:
 
 def threads(_: Namespace, report: Report) -> None:
     problem = problem_of(pairwise(nx.complete_bipartite_graph(30, 30).edges))
-    plan = plan_buckets(problem, Recipe(list(range(60))), 2**21, 2**32, Budget())
+    plan = plan_buckets(problem, Heuristic(list(range(60))), 2**21, 2**32, Budget())
     run = BucketDescent(problem, plan.tree, plan.price)
     exact = ConditionalCoveringInference(pairwise(nx.complete_graph(28).edges))
     assert exact.tighten(time_limit=30).exact
     everything = np.ones(56, dtype=bool)
     works = {
         "A pass over regions of 2^21 states": lambda: run.advance(Budget()),
-        "Exact elimination of a clique of 28": lambda: solver_of(exact).exact_log_mass(everything, Budget()),
+        "Exact elimination of a clique of 28": lambda: solver_of(exact).clamped_log_partition(everything, Budget()),
     }
 
     def limited(count: int, work: object) -> None:

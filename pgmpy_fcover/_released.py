@@ -6,8 +6,16 @@ import sys
 import types
 from typing import Any
 
-# For each old module, the present module and name of each class that it had.
-_OLD_MODULES = {"_solvers.session": {"ImpossibleError": ("_backend.core.problem", "ImpossibleError")}}
+# For each old module, the present module of each class that it had.
+_OLD_MODULES = {
+    "_backend.core": {},
+    "_backend.core.arrays": {"Slices": "_backend.model.arrays"},
+    "_backend.core.problem": {"ImpossibleError": "_backend.model.problem"},
+    "_solvers": {},
+    "_solvers.session": {"ImpossibleError": "_backend.model.problem"},
+    "_tasks": {},
+    "_tasks.learning": {"Fit": "_released"},
+}
 
 
 class ReleasedTuple:
@@ -17,6 +25,9 @@ class ReleasedTuple:
         return fields
 
 
+Fit = ReleasedTuple
+
+
 def register_old_modules() -> None:
     """Make the old modules importable. Each loads a class only when a pickle asks for it."""
     for name, classes in _OLD_MODULES.items():
@@ -24,8 +35,7 @@ def register_old_modules() -> None:
         vars(module).update(__path__=[], __getattr__=functools.partial(_present_class, classes))
 
 
-def _present_class(classes: dict[str, tuple[str, str]], name: str) -> Any:
+def _present_class(classes: dict[str, str], name: str) -> Any:
     if name not in classes:
         raise AttributeError(name)
-    module, present = classes[name]
-    return getattr(importlib.import_module(f"{__package__}.{module}"), present)
+    return getattr(importlib.import_module(f"{__package__}.{classes[name]}"), name)

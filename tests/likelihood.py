@@ -56,8 +56,8 @@ class Enumeration:
         def loss(logs):
             joint = softmax(features @ logs)
             masses = allowed @ joint
-            slopes = features.T @ (joint * ((weights / masses) @ allowed - weights.sum()))
-            return l2 / 2 * logs @ logs - weights @ np.log(masses), l2 * logs - slopes
+            gradient = features.T @ (joint * ((weights / masses) @ allowed - weights.sum()))
+            return l2 / 2 * logs @ logs - weights @ np.log(masses), l2 * logs - gradient
 
         options = {"ftol": 0, "gtol": 1e-6, "maxcor": 50}
         return softmax(features @ minimize(loss, features[0] * 0, jac=True, method="L-BFGS-B", options=options).x)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import pgmpy_fcover
-from pgmpy_fcover._backend.core.workers import hiring
+from pgmpy_fcover._backend.runtime.workers import using_workers
 from pgmpy_fcover._cli import main
 from pgmpy_fcover._cli.arguments import parse_arguments
 from tests.models import grid_parents, layered_bayesian
@@ -110,7 +110,9 @@ def test_a_fresh_process_prints_only_our_warning():
 
 def test_jobs_are_handed_to_the_bound_and_the_estimate(fcover, monkeypatch):
     counts = []
-    monkeypatch.setattr("pgmpy_fcover._inference.options.hiring", lambda count: counts.append(count) or hiring(count))
+    monkeypatch.setattr(
+        "pgmpy_fcover._inference.options.using_workers", lambda count: counts.append(count) or using_workers(count)
+    )
     assert strict_json(fcover("m.uai --task MAR --jobs 3 --json")[1])["marginals_exact"]
     assert counts == [3, 3]
 

@@ -7,6 +7,7 @@ import re
 from importlib.util import resolve_name
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import pgmpy_fcover
@@ -14,23 +15,13 @@ from pgmpy_fcover import plots
 
 PACKAGE = Path(pgmpy_fcover.__file__).parent
 REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
-LAYERS = ["_released", "_limits", "_backend", "_solvers", "_tasks", "_adapter", "_uai", "_inference"]
+LAYERS = ["_released", "_limits", "_backend", "_queries", "_adapter", "_uai", "_inference"]
 # The package's own names lead to the inference classes, so only what is above those may import them.
 HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
 HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
-# What each engine may import, besides itself.
-ENGINES = {
-    "core": set(),
-    "fractional": {"core", "exact", "buckets"},
-    "exact": {"core"},
-    "buckets": {"core", "exact"},
-    "search": {"core", "exact", "buckets", "maxima"},
-    "reduction": {"core", "exact"},
-    "learning": {"core", "exact", "buckets", "sampling"},
-    "sampling": {"core", "exact", "buckets"},
-    "maxima": {"core", "exact", "buckets", "search", "sampling"},
-    "rounds": {"core", "buckets"},
-}
+# A part of the backend imports only from those before it.
+BACKEND = ["runtime", "model", "exact", "presolve", "minibucket", "gibbs", "solver", "large", "conditional"]
+BACKEND += ["fractional", "blanket", "lower", "session", "sampling", "map", "learning"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name) for module in (pgmpy_fcover, plots) for name in module.__all__
 }
@@ -111,22 +102,38 @@ def test_layer_imports_only_from_below(layer):
     assert not {used: file for used, file in layers_used_by(layer).items() if HEIGHT[used] >= HEIGHT[layer]}
 
 
-def test_every_backend_module_lies_in_an_engines_folder():
-    assert {found.name for found in pkgutil.iter_modules([str(PACKAGE / "_backend")])} == set(ENGINES)
+def test_every_backend_module_lies_in_a_known_part():
+    assert {found.name for found in pkgutil.iter_modules([str(PACKAGE / "_backend")])} == set(BACKEND)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-def test_engine_imports_only_the_engines_that_it_builds_on(engine):
-    names = [name for _, name in imports_of(f"_backend/{engine}") if name.startswith("pgmpy_fcover._backend.")]
-    assert {name.split(".")[2] for name in names} <= {engine, *ENGINES[engine]}
-    assert any((Path(__file__).parent / "backend" / engine).glob("test_*.py"))
+@pytest.mark.parametrize("part", BACKEND)
+def test_backend_part_imports_only_from_those_before_it(part):
+    names = [name for _, name in imports_of(f"_backend/{part}") if name.startswith("pgmpy_fcover._backend.")]
+    assert {name.split(".")[2] for name in names} <= set(BACKEND[: BACKEND.index(part) + 1])
+    assert part == "solver" or any((Path(__file__).parent / "backend" / part).glob("test_*.py"))
+
+
+def test_no_modules_import_each_other():
+    paths = {path.relative_to(PACKAGE).with_suffix("") for path in PACKAGE.rglob("*.py") if path.stem != "__init__"}
+    modules = {".".join(["pgmpy_fcover", *path.parts]): path.as_posix() for path in paths}
+    graph = nx.DiGraph()
+    for module, path in modules.items():
+        used = {each for _, name in imports_of(path) for each in (name, name.rpartition(".")[0])}
+        graph.add_edges_from((module, other) for other in used & modules.keys())
+    assert len(graph) > len(modules) / 2 and not list(nx.simple_cycles(graph, length_bound=8))
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py"))
+    names = [node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_plots_use_only_the_public_interface():
     assert set(layers_used_by("plots")) == {"__init__"}
 
 
-@pytest.mark.parametrize("layer", ["_backend", "_solvers", "_tasks"])
+@pytest.mark.parametrize("layer", ["_backend", "_queries"])
 def test_numerical_layer_never_imports_pgmpy(layer):
     libraries = {name.partition(".")[0] for _, name in imports_of(layer)}
     assert "numpy" in libraries

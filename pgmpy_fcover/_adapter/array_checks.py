@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .._backend.core.arrays import BoolArray, FloatArray, IntArray, joined
-from .._backend.core.problem import FactorGroup
+from .._backend.model.arrays import BoolArray, FloatArray, IntArray, joined
+from .._backend.model.problem import FactorGroup
 from .._limits import LARGEST_LOG, SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
 from .listing import listed
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend.core.allocation import collector_paused
-from .._backend.core.arrays import FloatArray, IntArray, groups_of
-from .._backend.core.problem import FactorGroup
+from .._backend.model.arrays import FloatArray, IntArray, groups_of
+from .._backend.model.problem import FactorGroup
+from .._backend.runtime.allocation import collector_paused
 from .._limits import LARGEST_LOG
 from . import array_checks
 from .indexed import IndexedModel

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._backend.learning.rows import EMPTY
-from .._tasks.network import Evidence
+from .._queries.network import Evidence
 from .cells import variables_of
 from .indexed import IndexedModel
 from .observations import WEIGHT_COLUMN, read_column

@@ -8,10 +8,10 @@ import numpy as np
 from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
-from .._backend.core.allocation import collector_paused
-from .._backend.core.arrays import FloatArray, IntArray, Scope
-from .._backend.core.kernels import log_of
-from .._backend.core.problem import FactorGroup, group_factors
+from .._backend.model.arrays import FloatArray, IntArray, Scope
+from .._backend.model.problem import FactorGroup, group_factors
+from .._backend.model.softmax import log_of
+from .._backend.runtime.allocation import collector_paused
 from .._limits import SCOPE_SIZE, TABLE_SIZE
 from .array_checks import NORMALISATION_TOLERANCE
 from .indexed import IndexedModel

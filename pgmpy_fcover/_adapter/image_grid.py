@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend.core.arrays import IntArray
+from .._backend.model.arrays import IntArray
 from .array_checks import numeric_array
 from .array_model import ArrayModel
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.core.arrays import Scope
-from .._backend.core.problem import FactorGroup
-from .._tasks.network import Network
+from .._backend.model.arrays import Scope
+from .._backend.model.problem import FactorGroup
+from .._queries.network import Network
 from .listing import listed
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.core.arrays import FloatArray
-from .._backend.core.kernels import exponentiated
+from .._backend.model.arrays import FloatArray
+from .._backend.model.softmax import exponentiated
 
 
 class _Call:

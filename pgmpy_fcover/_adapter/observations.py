@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._backend.core.arrays import FloatArray, IntArray
 from .._backend.learning.rows import EMPTY, Rows
+from .._backend.model.arrays import FloatArray, IntArray
 from .cells import is_empty, matched, parsed, plain, variables_of
 from .listing import listed
 from .state_names import States

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.core.kernels import log_of
-from .._tasks.network import Evidence
+from .._backend.model.softmax import log_of
+from .._queries.network import Evidence
 from .from_pgmpy import aligned_values, check_entries
 from .indexed import IndexedModel
 from .listing import listed

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.core.arrays import FloatArray, IntArray, Scope, runs_of, starts_of
 from .._backend.fractional.covers import repaired
-from .._backend.fractional.dag import RegionDag, Regions, blocks_of
+from .._backend.fractional.regions import RegionDag, Regions, blocks_of
+from .._backend.model.arrays import FloatArray, IntArray, Scope, runs_of, starts_of
 from .._limits import REGION_COUNT, TABLE_SIZE
 from .indexed import IndexedModel
 from .listing import listed

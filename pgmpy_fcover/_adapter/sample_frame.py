@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._backend.core.arrays import IntArray
+from .._backend.model.arrays import IntArray
 from .array_model import are_own_numbers
 from .indexed import IndexedModel
 from .state_names import States, category_orders

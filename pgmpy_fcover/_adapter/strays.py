@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._backend.core.arrays import IntArray
+from .._backend.model.arrays import IntArray
 from .cells import parsed
 from .listing import listed
 from .observations import Column

@@ -6,7 +6,7 @@ from typing import Any
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork
 
-from .._backend.core.kernels import exponentiated, fits_floats
+from .._backend.model.softmax import exponentiated, fits_floats
 from .from_pgmpy import MarkovNetwork
 from .indexed import IndexedModel
 from .log_factor import LogFactor

@@ -9,10 +9,10 @@ import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.core.allocation import collector_paused
-from .._backend.core.arrays import FloatArray, IntArray
-from .._backend.core.kernels import fits_floats, log_of
 from .._backend.learning.layout import Layout
+from .._backend.model.arrays import FloatArray, IntArray
+from .._backend.model.softmax import fits_floats, log_of
+from .._backend.runtime.allocation import collector_paused
 from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
 from .from_pgmpy import MarkovNetwork
 from .listing import listed

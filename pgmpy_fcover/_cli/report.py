@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from .inputs import Inputs
-from .solve import Answer
+from .solve import Outcome
 
 _SHOWN_MARGINALS = 10
 _SHOWN_PROBABILITIES = 8
 _SHOWN_STATES = 30
 
 
-def summary(inputs: Inputs, answers: list[Answer], method: str) -> str:
+def summary(inputs: Inputs, answers: list[Outcome], method: str) -> str:
     rows = [
         ("model", f"{inputs.model_path} ({len(inputs.cardinalities):,} variables)"),
         ("evidence", inputs.evidence_path or "none"),
@@ -30,7 +30,7 @@ def summary(inputs: Inputs, answers: list[Answer], method: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _summary_rows(answer: Answer) -> Iterator[tuple[str, str]]:
+def _summary_rows(answer: Outcome) -> Iterator[tuple[str, str]]:
     yield "observed", f"{len(answer.evidence):,} variable(s)"
     yield "upper bound", f"ln Z <= {answer.upper_bound:.6f}"
     yield "lower bound", f"ln Z >= {answer.lower_bound:.6f}"
@@ -64,7 +64,7 @@ def _first(words: list[str], count: int) -> str:
     return " ".join(words[:count]) + rest
 
 
-def as_json(inputs: Inputs, answers: list[Answer], task: str, method: str) -> str:
+def as_json(inputs: Inputs, answers: list[Outcome], task: str, method: str) -> str:
     header: dict[str, Any] = {"model": inputs.model_path, "evidence_file": inputs.evidence_path}
     if inputs.query is not None:
         header |= {"query_file": inputs.query_path, "query": inputs.query}
@@ -73,7 +73,7 @@ def as_json(inputs: Inputs, answers: list[Answer], task: str, method: str) -> st
     return json.dumps({**header, "task": task, "method": method, **body}, allow_nan=False)
 
 
-def _json_answer(answer: Answer) -> dict[str, Any]:
+def _json_answer(answer: Outcome) -> dict[str, Any]:
     guess = answer.guess
     result: dict[str, Any] = {
         "upper_bound": _json_number(answer.upper_bound),
@@ -107,7 +107,7 @@ def _json_number(value: float) -> float | str:
     return value
 
 
-def result_file(answers: list[Answer], task: str, has_sample_count: bool, of_estimate: bool) -> Iterator[str]:
+def result_file(answers: list[Outcome], task: str, has_sample_count: bool, of_estimate: bool) -> Iterator[str]:
     """Yield the lines of a UAI result file. It has a sample count if the evidence file has one."""
     yield f"{task}\n"
     if has_sample_count:

@@ -6,14 +6,14 @@ from .._uai.storage import write_text
 from . import report
 from .console import FAILED, INTERRUPTED, SUCCEEDED, say
 from .inputs import Inputs, load_inputs
-from .solve import Answer, Solver
+from .solve import FileSolver, Outcome
 
 
 def run(arguments: argparse.Namespace) -> int:
     inputs = load_inputs(arguments)
     if inputs.evidence_path is not None and arguments.evidence is None and not arguments.quiet:
         say(f"using the evidence in {inputs.evidence_path} (--no-evidence ignores it).")
-    solver = Solver(inputs, arguments)
+    solver = FileSolver(inputs, arguments)
     status = SUCCEEDED
     try:
         solver.run()
@@ -39,14 +39,14 @@ def run(arguments: argparse.Namespace) -> int:
     return status
 
 
-def _print(inputs: Inputs, answers: list[Answer], arguments: argparse.Namespace) -> None:
+def _print(inputs: Inputs, answers: list[Outcome], arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(report.as_json(inputs, answers, arguments.task, arguments.method), flush=True)
     else:
         print(report.summary(inputs, answers, arguments.method), flush=True)
 
 
-def _write(inputs: Inputs, answers: list[Answer], arguments: argparse.Namespace) -> None:
+def _write(inputs: Inputs, answers: list[Outcome], arguments: argparse.Namespace) -> None:
     if all(answer.completes(arguments.task) for answer in answers):
         lines = report.result_file(answers, arguments.task, inputs.has_sample_count, arguments.write_estimate)
         write_text(lines, arguments.output)

@@ -48,7 +48,7 @@ class Guess:
 
 
 @dataclass
-class Answer:
+class Outcome:
     """What is known for one evidence set. It is true at every moment, so Ctrl-C can print it."""
 
     evidence: dict[int, int]
@@ -84,11 +84,11 @@ class Answer:
         return (self.marginals if task == "MAR" else self.explanation) is not None
 
 
-class Solver:
+class FileSolver:
     """Fills in ``answers``, one evidence set after another."""
 
     def __init__(self, inputs: Inputs, arguments: argparse.Namespace) -> None:
-        self.answers = [Answer(evidence) for evidence in inputs.evidence_sets]
+        self.answers = [Outcome(evidence) for evidence in inputs.evidence_sets]
         self._inputs = inputs
         self._arguments = arguments
         self._task = "MPE" if arguments.task == "MAP" else arguments.task
@@ -119,7 +119,7 @@ class Solver:
                 answer.seconds = time.monotonic() - start
             shares.end(solved=answer.explanation.optimal if answer.explanation else answer.exact)
 
-    def _tighten(self, answer: Answer, deadline: float) -> None:
+    def _tighten(self, answer: Outcome, deadline: float) -> None:
         result = self._inference.tighten(
             answer.evidence,
             time_limit=_time_left(deadline, _TIGHTENING_SHARE[self._task]),
@@ -130,14 +130,14 @@ class Solver:
         answer.exact = bool(result.exact)
         answer.stop_reason = str(result.stop_reason)
 
-    def _salvage(self, answer: Answer) -> None:
+    def _salvage(self, answer: Outcome) -> None:
         answer.stop_reason = "interrupted"
         # A second Ctrl-C gives up even on this.
         with contextlib.suppress(KeyboardInterrupt):
             answer.upper_bound = float(self._inference.log_partition_upper_bound(answer.evidence))
             self._complete(answer, deadline=-math.inf)
 
-    def _complete(self, answer: Answer, deadline: float, has_time: bool = True) -> None:
+    def _complete(self, answer: Outcome, deadline: float, has_time: bool = True) -> None:
         """Add the task's own result, the estimate and the lower bound to an upper bound."""
         task = self._task
         try:
@@ -161,7 +161,7 @@ class Solver:
             cause = "the evidence is impossible" if answer.evidence else "every assignment is impossible"
             answer.error = f"{cause} (Z = 0), so {task} has no answer."
 
-    def _estimate(self, answer: Answer, deadline: float, needs_marginals: bool) -> None:
+    def _estimate(self, answer: Outcome, deadline: float, needs_marginals: bool) -> None:
         evidence, arguments = answer.evidence, self._arguments
         seconds = _time_left(deadline, 1.0 if answer.exact else _ESTIMATE_SHARE[self._task])
         if answer.exact and answer.stop_reason != "interrupted":
@@ -186,7 +186,7 @@ class Solver:
             answer.marginals_exact = len(found.exact_marginals) == len(cards) - len(evidence)
             answer.marginals = [row[:card].tolist() for row, card in zip(found.marginals, cards, strict=True)]
 
-    def _explanation(self, answer: Answer, deadline: float) -> Explanation:
+    def _explanation(self, answer: Outcome, deadline: float) -> Explanation:
         query, evidence, arguments = self._inputs.query, answer.evidence, self._arguments
         variables = range(len(self._inputs.cardinalities)) if query is None else query
         seconds = _time_left(deadline, _ASSIGNMENT_SHARE)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from .._backend.core.workers import Workers
-from .._tasks.network import Evidence
-from .._tasks.scoring import Effort, Score, score_all
-from .._tasks.session_cache import SessionCache
+from .._backend.runtime.workers import Workers
+from .._queries.network import Evidence
+from .._queries.scoring import Effort, Score, score_all
+from .._queries.session_cache import SessionCache
 from .progress import progress_bar
 
 # Enough tasks to even out the workers' loads, and few enough that each reuses its plans.

@@ -9,10 +9,10 @@ import pandas as pd
 
 from .._adapter.evidence_sets import read_evidence_sets
 from .._adapter.questions import read_evidence, read_states
-from .._backend.core.budget import Budget
-from .._solvers.simplifying import ConditionalMethod
-from .._tasks.scoring import Effort
-from .._tasks.tightening import tighten
+from .._backend.conditional.solver import ConditionalMethod
+from .._backend.runtime.budget import Budget
+from .._backend.session.tightening import tighten
+from .._queries.scoring import Effort
 from . import options
 from .batch import score_in_parallel
 from .foundation import Foundation, Likelihoods, States, exclusive

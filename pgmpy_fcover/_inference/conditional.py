@@ -8,13 +8,13 @@ import networkx as nx
 
 from .._adapter.model import read_model
 from .._adapter.regions import read_order
-from .._backend.core.allocation import collector_paused
-from .._backend.core.budget import Budget
+from .._backend.conditional.solver import ConditionalMethod, ConditionalSolver
+from .._backend.runtime.allocation import collector_paused
+from .._backend.runtime.budget import Budget
+from .._backend.session.session import Session
+from .._backend.solver import WeightedRegion
 from .._limits import TABLE_SIZE
-from .._solvers.conditional import WeightedRegion
-from .._solvers.simplifying import ConditionalMethod, SimplifyingSolver
-from .._tasks.network import Evidence
-from .._tasks.session import Session
+from .._queries.network import Evidence
 from . import options
 from .base import CoveringInference
 from .deferred import Deferred
@@ -120,7 +120,7 @@ class ConditionalCoveringInference(CoveringInference):
     def _regions_of(self, session: Session) -> list[WeightedRegion]:
         if session.large is not None:
             return _with_singletons(session.large.cover().regions(), len(self.variables))
-        regions = cast(SimplifyingSolver, session.solver).cover() if session.has_solver else []
+        regions = cast(ConditionalSolver, session.solver).cover() if session.has_solver else []
         return _with_singletons(regions, len(self.variables))
 
     def _cover_of(self, session: Session) -> Mapping[frozenset[Hashable], dict[Hashable, float]]:

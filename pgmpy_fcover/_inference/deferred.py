@@ -6,7 +6,7 @@ from typing import Any
 
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.core.arrays import FloatArray, Slices
+from .._backend.model.arrays import FloatArray, Slices
 
 # Up to this many entries, a plain dict is made at once.
 MOST_EAGER_ENTRIES = 20_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tasks.learning import Fit
+from .._backend.learning.schedule import Fit
 from .progress import Ticker
 
 

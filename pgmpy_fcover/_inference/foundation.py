@@ -13,14 +13,14 @@ from pgmpy.inference import Inference
 from .._adapter.array_model import ArrayModel
 from .._adapter.indexed import IndexedModel
 from .._adapter.questions import read_evidence
-from .._backend.core.arrays import FloatArray, Slices
-from .._backend.rounds.suitability import FEWEST_VARIABLES
+from .._backend.conditional.solver import ConditionalMethod
+from .._backend.large.suitability import FEWEST_VARIABLES
+from .._backend.model.arrays import FloatArray, Slices
+from .._backend.session.session import Session
+from .._backend.solver import Method
 from .._limits import SAMPLE_SIZE
-from .._solvers.simplifying import ConditionalMethod
-from .._solvers.solver import Method
-from .._tasks.network import Evidence
-from .._tasks.session import Session
-from .._tasks.session_cache import SessionCache
+from .._queries.network import Evidence
+from .._queries.session_cache import SessionCache
 from . import pickling
 from .deferred import MOST_EAGER_ENTRIES, MarginalFactors
 

@@ -11,19 +11,19 @@ from .._adapter.indexed import IndexedModel
 from .._adapter.model import read_model
 from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
 from .._adapter.warning import warn
-from .._backend.core.allocation import collector_paused
-from .._backend.core.arrays import FloatArray, Scope
 from .._backend.fractional.counting import PRESETS, bethe_numbers, tree_reweighted_numbers
 from .._backend.fractional.covers import starting_cover
-from .._backend.fractional.dag import RegionDag, Regions, blocks_of
 from .._backend.fractional.direction import DIRECTION_SOLVERS
 from .._backend.fractional.inclusion import TOPOLOGIES, build_dag
+from .._backend.fractional.regions import RegionDag, Regions, blocks_of
+from .._backend.fractional.solvers.interface import CoverSolver, Listing
+from .._backend.fractional.solvers.method import SMALL_REGION_STATES, FractionalMethod
+from .._backend.fractional.solvers.tabulated import MOST_FACTORS_WIRED_AT_ONCE, FractionalSolver, TabulatedMethod
+from .._backend.model.arrays import FloatArray, Scope
+from .._backend.runtime.allocation import collector_paused
+from .._backend.session.session import Session
 from .._limits import TABLE_SIZE
-from .._solvers.fractional import MOST_FACTORS_WIRED_AT_ONCE, FractionalSolver, TabulatedMethod
-from .._solvers.fractional_method import SMALL_REGION_STATES, FractionalMethod
-from .._solvers.solver import CoverSolver, Listing
-from .._tasks.network import Evidence
-from .._tasks.session import Session
+from .._queries.network import Evidence
 from . import options
 from .base import CoveringInference
 from .deferred import Deferred

@@ -21,13 +21,13 @@ from .._adapter.state_names import States
 from .._adapter.structure import Structure
 from .._adapter.training import Training
 from .._adapter.warning import warn
-from .._backend.core.arrays import FloatArray
-from .._backend.core.budget import Budget
 from .._backend.learning.layout import Layout
 from .._backend.learning.rows import Mapper
+from .._backend.learning.schedule import Fit, Learning, Settings, exact_method
+from .._backend.learning.scoring import clamped_log_z
+from .._backend.model.arrays import FloatArray
+from .._backend.runtime.budget import Budget
 from .._released import ReleasedTuple
-from .._tasks.learning import Fit, Learning, Settings, exact_method
-from .._tasks.likelihood import log_mass
 from . import options
 from .fit_history import FitRecorder, Iteration, StoppedError
 from .progress import Ticker
@@ -272,7 +272,9 @@ class MarkovNetworkMLE:
         columns, weights = read_data(data, sample_weight, fitted["observed"], fitted["states"])
         rows, layout = read_rows(columns, fitted["states"], weights), Layout(fitted["cards"], fitted["scopes"], {})
         with _mapper(_threads(self.n_jobs)) as mapper:
-            mass = log_mass(layout, rows, fitted["logs"], exact_method(fitted["max_memory"]), fitted["exact"], mapper)
+            mass = clamped_log_z(
+                layout, rows, fitted["logs"], exact_method(fitted["max_memory"]), fitted["exact"], mapper
+            )
         if fitted["exact"] and not mass.exact:
             warn("Some rows have too many empty cells to sum over, so this score is a bound.")
         return mass.value - float(rows.weights.sum()) * fitted["log_partition"]

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._adapter.questions import read_evidence, read_query
 from .._adapter.warning import warn
-from .._backend.maxima import toulbar2
-from .._tasks.max_marginal import max_marginal
-from .._tasks.most_probable import most_probable
-from .._tasks.network import Evidence
-from .._tasks.record import Maximum
+from .._backend.map import toulbar2
+from .._backend.session.record import Maximum
+from .._queries.max_marginal import max_marginal
+from .._queries.maxima import most_probable
+from .._queries.network import Evidence
 from . import options
 from .foundation import Foundation, Likelihoods, States, exclusive
 from .positional import check_order_hint, order_in_fourth_place

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.core.budget import Budget
-from .._backend.core.workers import hiring
+from .._backend.runtime.budget import Budget
+from .._backend.runtime.workers import using_workers
 
 Seed = int | np.random.Generator | None
 
@@ -70,7 +70,7 @@ def workers(n_jobs: Any) -> AbstractContextManager[None]:
     """Check ``n_jobs``, and return the context in which work goes to so many workers."""
     if n_jobs is not None and count("n_jobs", n_jobs, -sys.maxsize) == 0:
         raise ValueError("n_jobs=0 has no meaning; give a number of workers, or -1 for all cores.")
-    return hiring(None if n_jobs is None else int(n_jobs))
+    return using_workers(None if n_jobs is None else int(n_jobs))
 
 
 def confidence(value: Any) -> float:

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from .._solvers.solver import Outlook
-from .._tasks.session import Session
+from .._backend.session.session import Session
+from .._backend.solver import Outlook
 
 # A limit must also cover the search for the tree, and a bound to fall back on.
 _LIMIT_PER_ELIMINATION = 2.5

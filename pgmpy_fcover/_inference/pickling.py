@@ -20,7 +20,7 @@ from .._adapter.from_pgmpy import MarkovNetwork
 from .._adapter.indexed import IndexedModel, from_plain, to_plain
 from .._adapter.model import read_model
 from .._adapter.to_pgmpy import equivalent_model
-from .._tasks.session_cache import SessionCache
+from .._queries.session_cache import SessionCache
 
 FORMAT = 2
 

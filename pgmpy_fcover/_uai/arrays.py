@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from .._adapter.array_model import ArrayModel
-from .._backend.core.arrays import groups_of, label_rows, starts_of
-from .._backend.core.problem import FactorGroup
+from .._backend.model.arrays import groups_of, label_rows, starts_of
+from .._backend.model.problem import FactorGroup
 from .parser import ParsedModel
 
 

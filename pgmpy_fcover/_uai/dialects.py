@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend.core.arrays import groups_of, label_rows, starts_of
+from .._backend.model.arrays import groups_of, label_rows, starts_of
 from . import bayes
 from .errors import UAIFormatError
 from .parser import ParsedModel, parse_model

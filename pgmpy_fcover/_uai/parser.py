@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.core.arrays import Scope
+from .._backend.model.arrays import Scope
 from .._limits import SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
 from .tables import parse_sparse_tables, parse_tables
 from .tokens import NOT_AN_INTEGER, Tokens, quote

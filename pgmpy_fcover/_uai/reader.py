@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._adapter.array_checks import zero_the_penalties
-from .._backend.core.kernels import exponentiated, fits_floats, log_of
+from .._backend.model.softmax import exponentiated, fits_floats, log_of
 from .._limits import LARGEST_LOG
 from . import bayes
 from .arrays import array_model

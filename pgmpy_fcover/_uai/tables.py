@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.core.arrays import Scope
+from .._backend.model.arrays import Scope
 from .._limits import LARGEST_LOG, SPARSE_ENTRIES, SPARSE_STATES
 from .tokens import NOT_AN_INTEGER, Tokens, is_number
 

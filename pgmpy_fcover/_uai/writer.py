@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._adapter.array_model import ArrayModel
-from .._backend.core.kernels import exponentiated, fits_floats, log_of
+from .._backend.model.softmax import exponentiated, fits_floats, log_of
 from .compression import names_logs
 from .storage import FilePath, write_text
 from .tokens import HUGE_INTEGER

@@ -7,8 +7,8 @@ import pytest
 from pgmpy.inference import Mplp
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.search.local import LocalSearch
-from pgmpy_fcover._tasks.session_cache import SessionCache
+from pgmpy_fcover._backend.lower.local import LocalSearch
+from pgmpy_fcover._queries.session_cache import SessionCache
 from tests.answers import Enumeration, grid_log_z
 from tests.models import factor, markov, random_bayesian
 
@@ -93,7 +93,7 @@ def test_marginal_map_claims_no_proof_from_an_approximate_joint(monkeypatch):
     model = spin_glass(4, coupling=2)
     infer, truth = ConditionalCoveringInference(model), Enumeration(model)
     assert infer.tighten().exact
-    monkeypatch.setattr("pgmpy_fcover._solvers.conditional.plan_exact", lambda *_, **__: None)
+    monkeypatch.setattr("pgmpy_fcover._backend.conditional.buckets.plan_exact", lambda *_, **__: None)
     result = infer.map_estimate([0, 1, 15])
     assert result.optimal and result.log_score == pytest.approx(truth.log_joint([0, 1, 15]).max())
     with pytest.warns(UserWarning, match="marginals are approximate"):

@@ -8,7 +8,7 @@ import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.exact.search import ExactSearch
-from pgmpy_fcover._tasks import scoring
+from pgmpy_fcover._queries import scoring
 from tests.answers import Enumeration
 from tests.models import factor, markov, random_bayesian
 

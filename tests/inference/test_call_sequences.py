@@ -15,8 +15,8 @@ import pytest
 from scipy.special import logsumexp
 
 from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, FractionalCoveringInference
-from pgmpy_fcover._solvers import simplifying
-from pgmpy_fcover._tasks import session
+from pgmpy_fcover._backend.conditional import solver as simplifying
+from pgmpy_fcover._backend.session import session
 from tests.answers import slack
 from tests.models import random_bayesian, random_model
 

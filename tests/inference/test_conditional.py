@@ -103,7 +103,7 @@ def test_regions_grow_by_themselves():
 @pytest.mark.parametrize("graph", [nx.complete_graph(22), nx.random_regular_graph(8, 90, seed=0)])
 def test_tables_stay_within_max_memory(graph, monkeypatch):
     # Every pass of a branch holds the same tables, and tracing them all is slow.
-    monkeypatch.setattr("pgmpy_fcover._backend.buckets.branching._MOST_PASSES", 3)
+    monkeypatch.setattr("pgmpy_fcover._backend.minibucket.branching._MOST_PASSES", 3)
     infer = ConditionalCoveringInference(pairwise(graph.edges), max_memory=2**24)
     tracemalloc.start()
     try:

@@ -12,9 +12,8 @@ import pytest
 from scipy.stats import chisquare
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._solvers import samplers
-from pgmpy_fcover._tasks import estimation, preparation
-from pgmpy_fcover._tasks.intervals import IntervalSearch
+from pgmpy_fcover._backend.sampling import estimation, preparation, samplers
+from pgmpy_fcover._queries.intervals import IntervalSearch
 from tests.answers import Enumeration, slack
 from tests.inference.test_tighten import interrupt_after
 from tests.models import (
@@ -63,7 +62,7 @@ def break_sequential_sampling(monkeypatch, harm):
         return particles._replace(log_estimate=particles.log_estimate - harm(rng))
 
     monkeypatch.setattr(samplers, "resampling_run", harmed)
-    monkeypatch.setattr("pgmpy_fcover._solvers.estimator._TRIALS_PER_PARTICLE", 0)
+    monkeypatch.setattr("pgmpy_fcover._backend.sampling.schedule._TRIALS_PER_PARTICLE", 0)
 
 
 def test_it_is_exact_where_elimination_fits(inference):
@@ -160,7 +159,7 @@ def test_annealing_takes_over_where_the_first_sampler_fails(monkeypatch):
 
 def test_beliefs_take_over_where_both_fail_and_are_never_called_reliable(monkeypatch):
     break_sequential_sampling(monkeypatch, lambda rng: 5 + rng.exponential(100))
-    monkeypatch.setattr("pgmpy_fcover._solvers.estimator.Gibbs.table_bytes", lambda _: math.inf)
+    monkeypatch.setattr("pgmpy_fcover._backend.sampling.schedule.Gibbs.table_bytes", lambda _: math.inf)
     monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.3)
     model = spin_glass(4, coupling=0.4)
     infer, truth = capped(model), Enumeration(model, {5: 1})

@@ -11,8 +11,9 @@ import pytest
 from matplotlib.collections import PolyCollection
 
 from pgmpy_fcover import FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.core import budget
-from pgmpy_fcover._solvers import fractional, growing
+from pgmpy_fcover._backend.fractional.grown import schedule as growing
+from pgmpy_fcover._backend.fractional.solvers import tabulated as fractional
+from pgmpy_fcover._backend.runtime import budget
 from pgmpy_fcover.plots import _region_graph, plot_cover, plot_region_graph
 from tests.answers import Enumeration, conic_bound, slack
 from tests.inference.test_tighten import interrupt_after

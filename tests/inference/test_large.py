@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, image_grid, spin_glass
-from pgmpy_fcover._tasks.network import Evidence
+from pgmpy_fcover._queries.network import Evidence
 from tests.answers import Enumeration, slack
 from tests.models import hard_case, random_bayesian, random_model
 
@@ -16,10 +16,12 @@ pytestmark = [pytest.mark.usefixtures("quiet"), pytest.mark.filterwarnings("igno
 
 @pytest.fixture
 def in_rounds(monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._solvers.simplifying.suits_rounds", lambda problem, _: (problem.cards > 1).any())
-    monkeypatch.setattr("pgmpy_fcover._tasks.session.FEWEST_VARIABLES", 0)
-    monkeypatch.setattr("pgmpy_fcover._tasks.large._DEFAULT_WORK", 0.05)
-    monkeypatch.setattr("pgmpy_fcover._tasks.large_estimation._DEFAULT_WORK", 0.1)
+    monkeypatch.setattr(
+        "pgmpy_fcover._backend.conditional.solver.suits_rounds", lambda problem, _: (problem.cards > 1).any()
+    )
+    monkeypatch.setattr("pgmpy_fcover._backend.session.session.FEWEST_VARIABLES", 0)
+    monkeypatch.setattr("pgmpy_fcover._queries.large._DEFAULT_WORK", 0.05)
+    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_WORK", 0.1)
 
     def make(model, max_region_states):
         return ConditionalCoveringInference(model, max_region_states=max_region_states)
@@ -101,7 +103,7 @@ def test_every_question_has_an_answer_without_time(in_rounds):
 
 
 def test_tightening_grows_regions_until_they_are_exact(in_rounds, monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._backend.rounds.planning._LATE_ENTRIES", 1)
+    monkeypatch.setattr("pgmpy_fcover._backend.large.planning._LATE_ENTRIES", 1)
     model = spin_glass(7)
     result = in_rounds(model, None).tighten()
     monkeypatch.undo()
@@ -134,7 +136,7 @@ def test_a_long_chain_has_its_closed_form():
 def test_the_papers_regions_wait_for_a_call_with_time_and_then_give_the_same(monkeypatch, regions):
     model, evidence = spin_glass(5, as_arrays=True), {7: 1}
     expected = FractionalCoveringInference(model, regions, 16).tighten(evidence, max_iter=2)
-    monkeypatch.setattr("pgmpy_fcover._solvers.fractional.MOST_FACTORS_WIRED_AT_ONCE", 0)
+    monkeypatch.setattr("pgmpy_fcover._backend.fractional.solvers.tabulated.MOST_FACTORS_WIRED_AT_ONCE", 0)
     monkeypatch.setattr("pgmpy_fcover._backend.fractional.wiring._MOST_WITH_WIDE_INDICES", 0)
     infer = FractionalCoveringInference(model, regions, 16)
     hurried = infer.tighten(evidence, time_limit=0)
@@ -154,7 +156,7 @@ def test_ctrl_c_leaves_valid_bounds_and_a_working_object(in_rounds, monkeypatch,
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("pgmpy_fcover._backend.core.budget.Budget.check", check)
+        patch.setattr("pgmpy_fcover._backend.runtime.budget.Budget.check", check)
         infer.estimate()
     assert infer.log_partition_lower_bound() < log_z < infer.tighten(max_iter=2).upper_bound < 1.3 * log_z
 
@@ -170,14 +172,14 @@ def test_only_an_array_model_gets_mappings_that_are_no_dicts(in_rounds, monkeypa
 
 
 def test_annealing_is_unbiased_and_its_interval_covers(in_rounds, monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._tasks.large_estimation._DEFAULT_WORK", 0.0)
-    monkeypatch.setattr("pgmpy_fcover._tasks.large_estimation._DEFAULT_SWEEPS", 30)
+    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_WORK", 0.0)
+    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_SWEEPS", 30)
     infer, log_z = in_rounds(model := spin_glass(3), 4), Enumeration(model).log_z
     ratios, held = [], []
     for seed in range(150):
         low, high = infer.estimate(seed=seed, confidence=0.5, marginals=False).interval
-        (trip,) = infer._sessions.posterior(Evidence()).estimation._trips
-        ratios.append(math.exp(trip.unbiased - log_z))
+        (run,) = infer._sessions.posterior(Evidence()).estimation._annealings
+        ratios.append(math.exp(run.unbiased - log_z))
         held.append(low <= log_z <= high)
     assert np.mean(held) >= 0.5
     assert 0 < np.std(ratios) < 2 and abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / math.sqrt(len(ratios))

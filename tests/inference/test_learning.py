@@ -13,10 +13,11 @@ import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, MarkovNetworkMLE, spin_glass
 from pgmpy_fcover._adapter.training import Training
-from pgmpy_fcover._backend.core.allocation import keep_freed_memory
-from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.learning import rows, sampled
-from pgmpy_fcover._tasks import learning, likelihood
+from pgmpy_fcover._backend.learning import schedule as learning
+from pgmpy_fcover._backend.learning import scoring as likelihood
+from pgmpy_fcover._backend.runtime.allocation import keep_freed_memory
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.likelihood import Enumeration, log_likelihood
 from tests.models import factor, markov, pairwise, random_model
 
@@ -146,8 +147,8 @@ def test_a_warm_start_is_not_given_up_for_a_worse_optimum_of_the_bound(past_elim
 
 def test_threads_share_the_work_and_change_no_number(past_elimination, monkeypatch):
     monkeypatch.setattr(rows, "_BATCH_TERMS", 2000)
-    threads, at = set(), rows.Sums.at
-    monkeypatch.setattr(rows.Sums, "at", lambda *given: threads.add(threading.get_ident()) or at(*given))
+    threads, at = set(), rows.RowSums.at
+    monkeypatch.setattr(rows.RowSums, "at", lambda *given: threads.add(threading.get_ident()) or at(*given))
     data = Enumeration(CLIQUE).sample(100, empty=0.5)
     one, two = (MarkovNetworkMLE(n_jobs=n_jobs).fit(CLIQUE, data) for n_jobs in (1, 2))
     assert len(threads) > 1

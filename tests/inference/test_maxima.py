@@ -9,16 +9,20 @@ import pytest
 from joblib import Parallel, delayed
 
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.buckets.sizing import plan_buckets
-from pgmpy_fcover._backend.core.budget import Budget
-from pgmpy_fcover._backend.maxima import evolution, toulbar2
-from pgmpy_fcover._backend.maxima.goal import News
+from pgmpy_fcover._backend.map import from_sums as max_from_sums
+from pgmpy_fcover._backend.map import neighbourhood_search as neighbourhood_search
+from pgmpy_fcover._backend.map import relaxation as max_ladder
+from pgmpy_fcover._backend.map import schedule as most_probable
+from pgmpy_fcover._backend.map import toulbar2
+from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
+from pgmpy_fcover._backend.model.objective import BoundUpdate
+from pgmpy_fcover._backend.runtime.budget import Budget
+from pgmpy_fcover._backend.session import session
 from pgmpy_fcover._inference import progress
-from pgmpy_fcover._solvers import max_ladder
-from pgmpy_fcover._tasks import max_from_sums, most_probable, session
-from pgmpy_fcover._tasks.session_cache import SessionCache
+from pgmpy_fcover._queries.maxima import _search_for
+from pgmpy_fcover._queries.session_cache import SessionCache
 from tests.answers import Enumeration, slack
-from tests.backend.maxima.cases import near_ties
+from tests.backend.map.cases import near_ties
 from tests.models import factor, hard_case, markov
 
 NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs the extra toulbar2")
@@ -28,7 +32,7 @@ NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs t
 def hard(monkeypatch, quiet):
     """Treat small models as large ones: nothing is solved outright, regions are tiny, and the effort is short."""
     monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
-    monkeypatch.setattr(max_ladder.MaxLadder, "_exact", lambda *_: News())
+    monkeypatch.setattr(max_ladder.Relaxation, "_exact", lambda *_: BoundUpdate())
     monkeypatch.setattr(max_ladder, "fit_buckets", lambda p, r, _, size, __, b: plan_buckets(p, r, 4, size, b))
     monkeypatch.setattr(max_from_sums, "_MOST_ENUMERATED_BITS", 0)
     monkeypatch.setattr(session, "_DEFAULT_WORK", 0.06)
@@ -60,8 +64,8 @@ def test_both_bounds_hold_and_the_best_is_found(seed, hard):
 @pytest.mark.parametrize("way", ["plain", "sums", "pinned", pytest.param("toulbar2", marks=NEEDS_TOULBAR2)])
 def test_ties_and_near_ties(inference, way, difference, hard, monkeypatch):
     if way == "pinned":
-        monkeypatch.setattr(evolution, "_SUM_BITS", 2)
-        monkeypatch.setattr(evolution, "_SUM_ENTRIES", 4)
+        monkeypatch.setattr(neighbourhood_search, "_SUM_BITS", 2)
+        monkeypatch.setattr(neighbourhood_search, "_SUM_ENTRIES", 4)
     model, wanted = near_ties(3, difference=difference), list(range(4 if way in ("sums", "pinned") else 9))
     result = inference(model).map_estimate(wanted, use_toulbar2=way == "toulbar2")
     check(result, Enumeration(model), wanted)
@@ -99,7 +103,7 @@ def test_a_small_diagnosis_is_explained(inference, step, hard):
 
 def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, monkeypatch):
     monkeypatch.setattr(session, "_DEFAULT_WORK", 3.0)
-    monkeypatch.setattr(most_probable._Schedule, "_laps", lambda self, budget: self._sums.consult(budget))
+    monkeypatch.setattr(most_probable.MapSchedule, "_laps", lambda self, budget: self._sums.consult(budget))
     model, evidence, chains = diagnosis(16, 6, 12)
     present = np.indices([2] * 16, dtype=bool).reshape(16, -1).T
     best = total = np.where(present, 0.03, 0.97).prod(axis=1)
@@ -112,7 +116,7 @@ def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, mon
 
 
 def test_a_hurried_simplification_is_redone_when_there_is_time():
-    search = ConditionalCoveringInference(spin_glass(6))._session(None, None).maximization(np.zeros(36, dtype=bool))
+    search = _search_for(ConditionalCoveringInference(spin_glass(6))._session(None, None), np.zeros(36, dtype=bool))
     for work, is_hurried in ((1e-4, True), (10.0, False)):
         list(search.prepare(Budget(work=work)))
         assert search.gains_by_preparing(Budget(work=100)) == is_hurried

@@ -12,7 +12,7 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.inference import VariableElimination
 
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-from pgmpy_fcover._tasks import direct, session_cache
+from pgmpy_fcover._queries import direct, session_cache
 from tests.answers import Enumeration
 from tests.models import factor, markov, random_bayesian
 

@@ -9,7 +9,7 @@ import pytest
 from pgmpy import config
 
 from pgmpy_fcover import MapResult, spin_glass
-from pgmpy_fcover._tasks import session_cache
+from pgmpy_fcover._queries import session_cache
 from tests.answers import Enumeration
 from tests.models import factor, markov
 

@@ -11,9 +11,10 @@ from pgmpy.factors.discrete import DiscreteFactor
 from scipy.special import logsumexp
 
 from pgmpy_fcover import ArrayModel, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.fractional import wide_schedule
-from pgmpy_fcover._solvers import automatic, fractional, listed
-from pgmpy_fcover._solvers.conditional import ConditionalSolver
+from pgmpy_fcover._backend.conditional.buckets import BucketSolver
+from pgmpy_fcover._backend.fractional.solvers import automatic, listed
+from pgmpy_fcover._backend.fractional.solvers import tabulated as fractional
+from pgmpy_fcover._backend.fractional.wide import schedule as wide_schedule
 from tests.answers import Enumeration, conic_bound, grid_log_z, slack
 from tests.inference.test_tighten import interrupt_after
 from tests.models import factor, layered_bayesian, markov, pairwise, random_model
@@ -25,15 +26,15 @@ HALVES = [range(8), range(8, 16), [0, 1, 4, 5, 8, 9, 12, 13], [2, 3, 6, 7, 10, 1
 @pytest.fixture
 def narrow(monkeypatch):
     """Keep small models from being eliminated whole, and their wide regions to tables of a few states."""
-    plan = wide_schedule.WideSchedule._next_recipe
+    plan = wide_schedule.WideSchedule._next_size
 
     def small_plan(self, horizon, tol):
-        recipe, self.is_time_bound = plan(self, horizon, tol), False
-        return recipe._replace(entries=40.0, is_trial=False) if recipe and self.current is None else None
+        size, self.is_time_bound = plan(self, horizon, tol), False
+        return size._replace(entries=40.0, is_trial=False) if size and self.current is None else None
 
-    monkeypatch.setattr(wide_schedule.WideSchedule, "_next_recipe", small_plan)
-    monkeypatch.setattr(ConditionalSolver, "is_easy", lambda *_: False)
-    monkeypatch.setattr(ConditionalSolver, "seek_exact", lambda _, horizon, __: horizon)
+    monkeypatch.setattr(wide_schedule.WideSchedule, "_next_size", small_plan)
+    monkeypatch.setattr(BucketSolver, "is_easy", lambda *_: False)
+    monkeypatch.setattr(BucketSolver, "seek_exact", lambda _, horizon, __: horizon)
     monkeypatch.setattr(automatic.AutomaticSolver, "start", lambda *_: None)
     monkeypatch.setattr(automatic.AutomaticSolver, "_least_work", 0.0)
 
@@ -41,7 +42,7 @@ def narrow(monkeypatch):
 @pytest.fixture
 def eliminated(monkeypatch):
     """Eliminate every listed region, however small."""
-    monkeypatch.setattr("pgmpy_fcover._solvers.fractional_method.needs_elimination", lambda *_: True)
+    monkeypatch.setattr("pgmpy_fcover._backend.fractional.solvers.method.needs_elimination", lambda *_: True)
 
 
 def strips(side, height, offset=0):
@@ -190,8 +191,8 @@ def test_a_wide_cover_of_a_presolved_model_gives_its_bound_again(monkeypatch):
     grid, tails = spin_glass(14), [(v + 196 * k, v + 196 * (k + 1)) for v in range(196) for k in range(2)]
     ring = [(600 + v, 600 + (v + step) % 20) for v in range(20) for step in (1, 2, 5)]
     model = markov(*grid.factors, *pairwise(tails).factors, *pairwise(ring).factors)
-    monkeypatch.setattr(ConditionalSolver, "seek_exact", lambda _, horizon, __: horizon)
-    monkeypatch.setattr(ConditionalSolver, "is_easy", lambda *_: False)
+    monkeypatch.setattr(BucketSolver, "seek_exact", lambda _, horizon, __: horizon)
+    monkeypatch.setattr(BucketSolver, "is_easy", lambda *_: False)
     monkeypatch.setattr(wide_schedule, "_TRIAL_STATES", 32)
     monkeypatch.setattr(fractional, "_SOLVE_WORK", 0.01)
     infer, evidence = FractionalCoveringInference(model), {7: 0, 500: 1}

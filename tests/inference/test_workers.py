@@ -16,13 +16,14 @@ from joblib._parallel_backends import ThreadingBackend
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.core import workers
+from pgmpy_fcover._backend.conditional import schedule as planner
 from pgmpy_fcover._backend.exact import contraction
 from pgmpy_fcover._backend.exact.search import ExactSearch
+from pgmpy_fcover._backend.runtime import workers
+from pgmpy_fcover._backend.sampling import preparation
 from pgmpy_fcover._inference import batch, learning
 from pgmpy_fcover._inference import options as checks
-from pgmpy_fcover._solvers import planner
-from pgmpy_fcover._tasks import preparation, scoring
+from pgmpy_fcover._queries import scoring
 from tests.answers import grid_log_z
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -46,12 +47,12 @@ def small_work_is_shared(monkeypatch):
 
 @pytest.fixture
 def rounds(monkeypatch):
-    """The kind of each round's parcel, and whether the round carried it."""
+    """The kind of each round's payload, and whether the round carried it."""
     seen, original = [], workers.Workers._round
 
-    def recorded(self, parcel, task, chunks, budget, sends):
-        seen.append((parcel.kind, sends))
-        return original(self, parcel, task, chunks, budget, sends)
+    def recorded(self, payload, task, chunks, budget, sends):
+        seen.append((payload.kind, sends))
+        return original(self, payload, task, chunks, budget, sends)
 
     monkeypatch.setattr(workers.Workers, "_round", recorded)
     return seen
@@ -154,7 +155,7 @@ def test_a_time_limit_does_not_wait_for_an_empty_cluster(monkeypatch):
 
 def test_rounds_and_fits_take_no_more_of_a_cluster_than_was_asked_for():
     with on_dask(3), checks.workers(2):
-        crew, holder = workers.current_workers(), SimpleNamespace(parcel=workers.Parcel(dict))
+        crew, holder = workers.current_workers(), SimpleNamespace(payload=workers.Payload(dict))
         rounds = [crew.run(holder, lambda *_: get_worker().address, range(6), workers.Budget()) for _ in range(4)]
         assert len(set(itertools.chain(*rounds))) == 2
         assert [learning._threads(n_jobs) for n_jobs in (None, 2, -1)] == [1, 2, joblib.cpu_count()]
@@ -240,21 +241,21 @@ def test_under_a_time_limit_the_answers_hold(rounds):
 def test_workers_that_start_too_slowly_leave_time_to_sample_alone(monkeypatch):
     rounds = []
 
-    def timing_out(self, parcel, task, chunks, budget, sends):
+    def timing_out(self, payload, task, chunks, budget, sends):
         rounds.append(budget.seconds_to_deadline)
         budget._deadline = -math.inf
         return [None] * len(chunks)
 
     monkeypatch.setattr(workers.Workers, "_round", timing_out)
     crew, budget = workers.Workers(2), workers.Budget(seconds=1000)
-    holder = SimpleNamespace(parcel=workers.Parcel(dict))
+    holder = SimpleNamespace(payload=workers.Payload(dict))
     assert list(crew.run(holder, lambda _, item, __: item, [1, 2], budget)) == [1, 2]
     assert len(rounds) == 1 and rounds[0] < 400 and crew.planned(budget) == 1
 
 
 def test_a_deadline_drops_only_the_last_items():
     class Holder:
-        parcel = workers.Parcel(dict)
+        payload = workers.Payload(dict)
 
     def task(_, item, budget):
         if item == 1:
@@ -269,7 +270,7 @@ def test_a_deadline_drops_only_the_last_items():
 
 def test_threads_do_not_see_each_others_workers():
     counts = []
-    with workers.hiring(5):
+    with workers.using_workers(5):
         (thread := threading.Thread(target=lambda: counts.append(workers.current_workers().count))).start()
         thread.join()
     assert counts == [1] and workers.current_workers().count == 1

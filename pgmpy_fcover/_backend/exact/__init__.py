@@ -1,1 +1,1 @@
-"""Exact inference: orders, contraction trees, their prices, and elimination."""
+"""Exact elimination. Start at schedule.py."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.budget import Budget
+from ..runtime.budget import Budget
 from .contraction import ContractionTree
 from .pricing import SECONDS_PER_PRODUCT, storing_seconds
 from .trees import in_lean_order, with_scopes

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import IntArray, Scope
-from ..core.problem import Problem
-from ..core.workers import ROUND_SECONDS
+from ..model.arrays import IntArray, Scope
+from ..model.problem import Problem
+from ..runtime.workers import ROUND_SECONDS
 
 
 def leaf_scopes(problem: Problem) -> list[Scope]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ..core.arrays import FloatArray, Scope
+from ..model.arrays import FloatArray, Scope
 from .tensors import Tensor, contract
 
 LogTable = tuple[Scope, FloatArray]

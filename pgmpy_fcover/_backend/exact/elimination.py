@@ -8,14 +8,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..core.allocation import keep_freed_memory
-from ..core.arrays import FloatArray
-from ..core.budget import Budget
-from ..core.kernels import segment_log_sum
-from ..core.problem import Problem
-from ..core.workers import ROUND_SECONDS, Parcel, current_workers
+from ..model.arrays import FloatArray
+from ..model.problem import Problem
+from ..model.softmax import segment_log_sum
+from ..runtime.allocation import keep_freed_memory
+from ..runtime.budget import Budget
+from ..runtime.workers import ROUND_SECONDS, Payload, current_workers
 from .contraction import ExactPlan, Segment, leaf_scopes
-from .tensors import Tensor, contract, from_logs, held_at
+from .tensors import Tensor, clamped_at, contract, from_logs
 
 Tables = dict[int, Tensor]
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 _ROUNDS, _LONGEST_ROUND = 20, 10.0
 
 
-class Tally(NamedTuple):
+class PartialSum(NamedTuple):
     """The first few slices of a plan, and the log of their sum. No term is negative, so that is at most ln Z."""
 
     slices: int = 0
@@ -49,24 +49,26 @@ class Elimination:
         self._due = dict(zip(order, itertools.count())).__getitem__
         self._sliced_cards = problem.cards[list(plan.sliced)].tolist()
         self.slice_count = math.prod(self._sliced_cards)
-        self.parcel = Parcel(Elimination, problem, plan, Budget())
+        self.payload = Payload(Elimination, problem, plan, Budget())
         # The last slice that was run forward, and those of its tables that another may use again.
         self._previous: tuple[dict[int, int], Tables] | None = None
 
     def log_joint(self, variables: Sequence[int] = ()) -> FloatArray:
         """Return the log of the unnormalised table over the root's ``variables``; for none, ln Z."""
         joint = np.full(self.problem.cards[list(variables)], -np.inf)
-        for held, root in zip(self.slices(), self.roots(), strict=True):
-            logs = root.logs().transpose([root.variables.index(v) for v in variables if v not in held])
-            where = tuple(held.get(v, slice(None)) for v in variables)
+        for clamped, root in zip(self.slices(), self.roots(), strict=True):
+            logs = root.logs().transpose([root.variables.index(v) for v in variables if v not in clamped])
+            where = tuple(clamped.get(v, slice(None)) for v in variables)
             joint[where] = np.logaddexp(joint[where], logs)
         return joint + self.problem.constant
 
-    def tallies(self, tally: Tally) -> Iterator[Tally]:
-        """Go on from ``tally``, and yield it anew after each slice. The last one holds ln Z."""
-        for root in self.roots(tally.slices):
-            tally = Tally(tally.slices + 1, float(np.logaddexp(tally.log_sum, root.logs() + self.problem.constant)))
-            yield tally
+    def partial_sums(self, partial_sum: PartialSum) -> Iterator[PartialSum]:
+        """Go on from ``partial_sum``, and yield it anew after each slice. The last one holds ln Z."""
+        for root in self.roots(partial_sum.slices):
+            partial_sum = PartialSum(
+                partial_sum.slices + 1, float(np.logaddexp(partial_sum.log_sum, root.logs() + self.problem.constant))
+            )
+            yield partial_sum
 
     def roots(self, skipped: int = 0) -> Iterator[Tensor]:
         """Yield each slice's root."""
@@ -82,18 +84,18 @@ class Elimination:
 
     def slices(self) -> Iterator[dict[int, int]]:
         """Yield the states of the sliced variables, the last of which changes fastest."""
-        return map(self._held, range(self.slice_count))
+        return map(self._clamped, range(self.slice_count))
 
-    def steps_in_reverse(self, held: dict[int, int]) -> Iterator[tuple[int, Tables]]:
+    def steps_in_reverse(self, clamped: dict[int, int]) -> Iterator[tuple[int, Tables]]:
         """Yield one slice's steps from the root down, each with tables that include its two operands."""
-        leaves = {node: held_at(leaf, held) for node, leaf in enumerate(self._leaves)}
+        leaves = {node: clamped_at(leaf, clamped) for node, leaf in enumerate(self._leaves)}
         return self._reversed(self.plan.backward, leaves)
 
-    def _held(self, number: int) -> dict[int, int]:
-        held = {}
+    def _clamped(self, number: int) -> dict[int, int]:
+        clamped = {}
         for variable, card in zip(self.plan.sliced[::-1], self._sliced_cards[::-1], strict=True):
-            number, held[variable] = divmod(number, card)
-        return held
+            number, clamped[variable] = divmod(number, card)
+        return clamped
 
     def _each_slice(self, work: Callable[["Elimination", int], Result], first: int = 0) -> Iterator[Result]:
         """Yield what ``work`` makes of each slice, in order, whichever worker had it."""
@@ -121,12 +123,12 @@ class Elimination:
 
     def _root(self, number: int) -> Tensor:
         """Run one slice. A table is made again only if it depends on a state that differs from the last slice's."""
-        tree, held, (by_node, repeated, cut) = self.tree, self._held(number), self._repeats
+        tree, clamped, (by_node, repeated, cut) = self.tree, self._clamped(number), self._repeats
         previous, self._previous = self._previous, None
         changed, tables = 0, dict(enumerate(self._leaves))
-        if previous is not None and previous[0] != held:
-            changed, tables = 1 + [held[v] == previous[0][v] for v in self.plan.sliced].index(False), previous[1]
-        tables.update({node: held_at(self._leaves[node], held) for node in cut})
+        if previous is not None and previous[0] != clamped:
+            changed, tables = 1 + [clamped[v] == previous[0][v] for v in self.plan.sliced].index(False), previous[1]
+        tables.update({node: clamped_at(self._leaves[node], clamped) for node in cut})
         for step in repeated[changed]:
             node = tree.leaf_count + step
             tables.pop(node, None)
@@ -135,23 +137,23 @@ class Elimination:
             for child in tree.steps[step]:
                 if by_node[child] == by_node[node]:
                     del tables[child]
-        self._previous = held, tables
+        self._previous = clamped, tables
         return tables[len(tree.scopes) - 1]
 
     def _log_masses(self, number: int) -> FloatArray:
         """Return the log of each state's mass within one slice, by a backward pass."""
-        problem, tree, held = self.problem, self.tree, self._held(number)
+        problem, tree, clamped = self.problem, self.tree, self._clamped(number)
         masses = np.where(problem.cards[problem.state_owner] > 1, -np.inf, 0.0)
         adjoints = {len(tree.scopes) - 1: Tensor((), np.ones(()))}
-        for step, tables in self.steps_in_reverse(held):
+        for step, tables in self.steps_in_reverse(clamped):
             adjoint, (left, right) = adjoints.pop(tree.leaf_count + step), tree.steps[step]
             for node, other in ((left, right), (right, left)):
                 if not len(self._free) <= node < tree.leaf_count:
                     adjoints[node] = contract(adjoint, tables[other], tree.scopes[node], self._due)
             self.budget.charge(2 * self.plan.step_seconds[step])
         for leaf, variable in enumerate(self._free):
-            own = held_at(self._leaves[leaf], held)
-            masses[problem.states_of(variable)][held.get(variable, slice(None))] = adjoints[leaf].logs() + own.logs()
+            own = clamped_at(self._leaves[leaf], clamped)
+            masses[problem.states_of(variable)][clamped.get(variable, slice(None))] = adjoints[leaf].logs() + own.logs()
         return masses
 
     def _reversed(self, segment: Segment, checkpoint: Tables) -> Iterator[tuple[int, Tables]]:

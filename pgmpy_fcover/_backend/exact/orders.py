@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..core.allocation import collector_paused
-from ..core.arrays import runs_of
-from ..core.budget import Budget
-from ..core.graph import graph_of
-from ..core.problem import Problem
+from ..model.arrays import runs_of
+from ..model.graph import graph_of
+from ..model.problem import Problem
+from ..runtime.allocation import collector_paused
+from ..runtime.budget import Budget
 
 # Past this many neighbours no table fits, and further min-fill steps cost much and tell little.
 _WIDEST = 64

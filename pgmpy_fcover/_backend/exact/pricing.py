@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arrays import BoolArray, FloatArray, IntArray, starts_of
+from ..model.arrays import BoolArray, FloatArray, IntArray, starts_of
 from .contraction import ContractionTree, ExactPlan, Segment
 
 SECONDS_PER_STEP = 2.5e-5
@@ -173,7 +173,7 @@ class _Pricer:
 
 
 def _segment(start: int, stop: int, stored: FloatArray, waiting: FloatArray, spare: float) -> Segment | None:
-    """Halve the steps until each part's tables fit beside the checkpoints that are held meanwhile."""
+    """Halve the steps until each part's tables fit beside the checkpoints that are clamped meanwhile."""
     if stored[stop] - stored[start] <= spare:
         return Segment(start, stop)
     if stop - start < 2 or spare < 0:

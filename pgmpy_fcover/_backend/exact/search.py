@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.budget import Budget
-from ..core.pace import Pace
-from ..core.problem import Problem
+from ..model.problem import Problem
+from ..runtime.budget import Budget
+from ..runtime.pace import Pace
 from .annealing import anneal
 from .contraction import ContractionTree, ExactPlan
 from .orders import Order, OrderFinder
@@ -46,7 +46,7 @@ _LONGEST_PLAN = 1e6
 _SAFETY = 1.4
 # Building and pricing a tree costs this much for each node.
 _BUILDING_SECONDS, _PRICING_SECONDS = 1e-5, 4e-6
-_REMEMBERED_OPENINGS = 16
+_CACHED_STRUCTURES = 16
 
 
 class Candidate(NamedTuple):
@@ -57,7 +57,7 @@ class Candidate(NamedTuple):
     plan: ExactPlan | None
 
 
-class Opening(NamedTuple):
+class FirstOrders(NamedTuple):
     """The first orders and tree, which depend on a problem's structure alone, and the work that they took."""
 
     orders: tuple[Order, ...]
@@ -65,7 +65,7 @@ class Opening(NamedTuple):
     work: float
 
 
-Openings = OrderedDict[bytes, Opening]
+OrderCache = OrderedDict[bytes, FirstOrders]
 
 
 class ExactSearch:
@@ -99,21 +99,21 @@ class ExactSearch:
     def plan(self) -> ExactPlan | None:
         return None if self._best is None else self._best.plan
 
-    def open(self, budget: Budget, openings: Openings | None = None) -> None:
-        """Try the plain orders, or take them from ``openings`` if this structure was seen before."""
+    def open(self, budget: Budget, order_cache: OrderCache | None = None) -> None:
+        """Try the plain orders, or take them from ``order_cache`` if this structure was seen before."""
         if self.orders:
             return
-        openings = Openings() if openings is None else openings
+        order_cache = OrderCache() if order_cache is None else order_cache
         digest = hashlib.blake2b(self.problem.cards.tobytes() + repr(self._suggested_order).encode())
         for group in self.problem.groups:
             digest.update(repr(group.scopes.shape).encode() + group.scopes.tobytes())
-        if (opening := openings.get(digest.digest())) is None:
+        if (opening := order_cache.get(digest.digest())) is None:
             with self.pace.measuring(budget):
                 opening = self._opening(budget.counted(math.inf))
             budget.check()
-            openings[digest.digest()] = opening
-            if len(openings) > _REMEMBERED_OPENINGS:
-                openings.popitem(last=False)
+            order_cache[digest.digest()] = opening
+            if len(order_cache) > _CACHED_STRUCTURES:
+                order_cache.popitem(last=False)
         else:
             budget.charge(opening.work)
         self._best, self.orders = opening.candidate, list(opening.orders)
@@ -123,7 +123,7 @@ class ExactSearch:
         return self.plan is not None and self.plan.seconds <= seconds + 2 * SECONDS_PER_STEP * len(self.plan.tree.steps)
 
     def is_worth_improving(self, total: float, workers: int = 1) -> bool:
-        """Whether to search on, with ``total`` priced seconds for everything: the nearer the goal, the longer."""
+        """Whether to search on, with ``total`` priced seconds for everything: the nearer the objective, the longer."""
         if self._fixed_order is not None or self._best is None:
             return False
         price = min(_UNFITTED_PENALTY * self._best.unsliced_seconds, _rank(self._best)[0]) / workers
@@ -186,7 +186,7 @@ class ExactSearch:
         self.orders += sorted(fresh, key=_cost)[:2]
         return self._consider(self._from_order(min(fresh, key=_cost), budget))
 
-    def _opening(self, budget: Budget) -> Opening:
+    def _opening(self, budget: Budget) -> FirstOrders:
         finder = self.finder
         if (given := self._fixed_order or self._suggested_order) is not None:
             orders = [finder.priced(list(given), budget)]
@@ -195,7 +195,7 @@ class ExactSearch:
             if orders[0].log2_cost > math.log2(_CHEAP_ENTRIES * len(self._cards) + 1):
                 orders += [finder.sweep(budget), finder.natural(budget)]
         budget.check()
-        return Opening(tuple(orders), self._from_order(min(orders, key=_cost), budget), budget.spent)
+        return FirstOrders(tuple(orders), self._from_order(min(orders, key=_cost), budget), budget.spent)
 
     def _from_order(self, order: Order, budget: Budget) -> Candidate | None:
         reach = math.log2(min(self._max_states, 2.0**99) * len(order.variables) + 1) + _LOG2_REACH

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import FloatArray, Scope, lattice, strides_of
-from ..core.kernels import log_of, soft_max
+from ..model.arrays import FloatArray, Scope, lattice, strides_of
+from ..model.softmax import log_of, soft_max
 
 # Normal floats span e^-708 to e^709.
 _EXPONENT_ROOM = 690.0
@@ -47,12 +47,12 @@ def from_logs(variables: Scope, logs: FloatArray) -> Tensor:
     return Tensor(variables, np.exp(values, out=values), high - half, -half, half)
 
 
-def held_at(tensor: Tensor, held: dict[int, int]) -> Tensor:
-    """Return the part of a table in which the ``held`` variables have those states."""
-    if not held or held.keys().isdisjoint(tensor.variables):
+def clamped_at(tensor: Tensor, clamped: dict[int, int]) -> Tensor:
+    """Return the part of a table in which the ``clamped`` variables have those states."""
+    if not clamped or clamped.keys().isdisjoint(tensor.variables):
         return tensor
-    values = np.array(tensor.values[tuple(held.get(v, slice(None)) for v in tensor.variables)])
-    return tensor._replace(variables=tuple(v for v in tensor.variables if v not in held), values=values)
+    values = np.array(tensor.values[tuple(clamped.get(v, slice(None)) for v in tensor.variables)])
+    return tensor._replace(variables=tuple(v for v in tensor.variables if v not in clamped), values=values)
 
 
 def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[int], int]) -> Tensor:

@@ -5,8 +5,8 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-from ..core.allocation import collector_paused
-from ..core.problem import Problem
+from ..model.problem import Problem
+from ..runtime.allocation import collector_paused
 from .contraction import ContractionTree, leaf_scopes
 
 

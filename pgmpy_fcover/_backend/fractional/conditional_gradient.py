@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ..core.arrays import FloatArray
-from ..core.budget import Budget
+from ..model.arrays import FloatArray
+from ..runtime.budget import Budget
 from .covers import repaired, starting_cover
 from .descent import Iterate, descend
 from .direction import BarrierSolver, Direction, solve_with_highs

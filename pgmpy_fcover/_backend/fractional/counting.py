@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray
-from .dag import RegionDag, Regions
+from ..model.arrays import FloatArray, IntArray
 from .inclusion import strict_supersets
+from .regions import RegionDag, Regions
 
 PRESETS = ("bethe", "trw")
 _FEWEST_FORESTS = 16

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray, sum_by
-from ..core.problem import FactorGroup
-from .dag import RegionDag, Regions
+from ..model.arrays import FloatArray, IntArray, sum_by
+from ..model.problem import FactorGroup
+from .regions import RegionDag, Regions
 
 
 def repaired(regions: Regions, weights: FloatArray) -> FloatArray:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arrays import BoolArray, IntArray, ragged_range
-from ..core.budget import Budget
+from ..model.arrays import BoolArray, IntArray, ragged_range
+from ..runtime.budget import Budget
 
 # The search looks at this many paths of two edges for each edge, or at the floor if that is more.
 _PATHS_PER_EDGE = 16

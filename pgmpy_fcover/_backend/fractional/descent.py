@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import FloatArray
-from ..core.budget import Budget
+from ..model.arrays import FloatArray
+from ..runtime.budget import Budget
 from .dual import Dual
 
 # Longer steps and more momentum cross flat valleys sooner, and are taken back more often.

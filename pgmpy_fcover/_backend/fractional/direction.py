@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from ..core.arrays import FloatArray, IntArray, groups_of, runs_of, starts_of
-from ..core.budget import Budget, OutOfTimeError
-from ..core.graph import colour_greedily
-from ..core.kernels import segment_log_sum
+from ..model.arrays import FloatArray, IntArray, groups_of, runs_of, starts_of
+from ..model.graph import colour_greedily
+from ..model.softmax import segment_log_sum
+from ..runtime.budget import Budget, OutOfTimeError
 from .covers import repaired
-from .dag import Regions
+from .regions import Regions
 
 DIRECTION_SOLVERS = ("barrier", "highs")
 # A hub would need a colour for each of its regions. Past this many, the rest step all at once.
@@ -33,7 +33,7 @@ class Direction(NamedTuple):
     smoothing: float = 0.0
 
 
-class _Colour(NamedTuple):
+class _RegionColour(NamedTuple):
     pairs: slice
     region_of_pair: IntArray
     lengths: IntArray
@@ -60,13 +60,13 @@ class BarrierSolver:
         self._by_variable = np.argsort(self._variable, kind="stable")
         self._variable_starts = regions.around.indptr[:-1]
         self._multipliers = np.zeros(len(self._region))
-        self._colours: list[_Colour] = []
+        self._colours: list[_RegionColour] = []
         start = 0
         for group in groups_of(colours):
             lengths = regions.lengths[group]
             stop = start + int(starts_of(lengths)[-1])
             local = np.repeat(np.arange(len(group)), lengths)
-            self._colours.append(_Colour(slice(start, stop), local, lengths, colours[group[0]] < _MOST_COLOURS))
+            self._colours.append(_RegionColour(slice(start, stop), local, lengths, colours[group[0]] < _MOST_COLOURS))
             start = stop
         self.sweep_seconds = 3e-8 * len(self._region) + 2e-5 * len(self._colours)
 

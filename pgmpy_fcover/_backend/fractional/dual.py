@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray, sum_by
-from ..core.kernels import inverse_of, soft_max, unshifted_soft_max
+from ..model.arrays import FloatArray, IntArray, sum_by
+from ..model.softmax import inverse_of, soft_max, unshifted_soft_max
 from .wiring import Step, Wiring
 
 

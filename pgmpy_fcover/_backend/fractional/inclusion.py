@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arrays import IntArray, chunks_of, joined, ragged_range
-from ..core.budget import Budget
-from .dag import RegionDag, Regions
+from ..model.arrays import IntArray, chunks_of, joined, ragged_range
+from ..runtime.budget import Budget
+from .regions import RegionDag, Regions
 
 TOPOLOGIES = ("hasse", "bipartite")
 _CANDIDATES_AT_ONCE = 2**20

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import BoolArray, IntArray, groups_of, joined, label_rows, ragged_range, starts_of
-from ..core.budget import Budget
-from .dag import Regions
+from ..model.arrays import BoolArray, IntArray, groups_of, joined, label_rows, ragged_range, starts_of
+from ..runtime.budget import Budget
+from .regions import Regions
 
 _PAIRS_AT_ONCE = 2**16
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import FloatArray, IntArray, ragged_range
-from .dag import RegionDag, Regions
+from ..model.arrays import FloatArray, IntArray, ragged_range
 from .inclusion import inclusions
+from .regions import RegionDag, Regions
 
 # A smaller parent stands in for a heavier one if it has this share of the weight: cheaper sweeps, but more of them.
 _HEAVY_ENOUGH = 0.5

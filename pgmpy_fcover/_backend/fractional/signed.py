@@ -5,7 +5,7 @@ They need not converge. If they do, the beliefs are a stationary point of ``sum_
 
 import numpy as np
 
-from ..core.budget import Budget
+from ..runtime.budget import Budget
 from .descent import Iterate
 from .dual import Dual
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import (
+from ..model.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
@@ -22,11 +22,11 @@ from ..core.arrays import (
     starts_of,
     sum_by,
 )
-from ..core.budget import Budget
-from ..core.graph import checked_runs, colour_greedily
-from ..core.problem import Problem
-from .dag import RegionDag
+from ..model.graph import checked_runs, colour_greedily
+from ..model.problem import Problem
+from ..runtime.budget import Budget
 from .projections import Lattices, projections
+from .regions import RegionDag
 
 # A step of this many entries stays in the processor's cache.
 _STEP_ENTRIES = 2**16
@@ -50,7 +50,7 @@ class TableBlock(NamedTuple):
         return own.reshape(len(self.regions), -1).T if self.is_by_region else own.reshape(-1, len(self.regions))
 
 
-class Batch(NamedTuple):
+class ParentBatch(NamedTuple):
     """Columns of a step that sum over equally many entries of a parent."""
 
     parent_entries: IntArray  # (summed states, columns)
@@ -65,7 +65,7 @@ class Step:
     region_of_entry: IntArray
     entry_of_column: IntArray  # a position in child_entries
     parent_of_column: IntArray
-    batches: list[Batch]
+    batches: list[ParentBatch]
 
     @cached_property
     def layers(self) -> int:
@@ -74,11 +74,11 @@ class Step:
         layers = len(self.entry_of_column) // max(count, 1)
         return layers if np.array_equal(self.entry_of_column, np.tile(np.arange(count), layers)) else 0
 
-    def wide_batches(self) -> list[Batch]:
+    def wide_batches(self) -> list[ParentBatch]:
         """Return the batches with indices of the type that NumPy would convert them to at every use."""
         if not self.batches or self.batches[0].parent_entries.dtype == np.intp:
             return self.batches
-        return [Batch(entries.astype(np.intp), columns) for entries, columns in self.batches]
+        return [ParentBatch(entries.astype(np.intp), columns) for entries, columns in self.batches]
 
     def pooled(self, columns: FloatArray) -> FloatArray:
         """Return the sum over the columns of each child entry."""
@@ -261,14 +261,14 @@ class Wiring:
             entries += first_entries[columns]
             if depths[part.stop - 1] < len(down):
                 entries[down >= depths[edge[columns]]] = self._padding
-            batches.append(Batch(entries, columns))
+            batches.append(ParentBatch(entries, columns))
         region, own_state = ragged_range(self.sizes[regions])
         entry_of_column = starts_of(self.sizes[regions])[child_of_edge][edge] + state
         child_entries = self.entries_of(regions[region], own_state)
         return Step(child_entries, regions[region], entry_of_column, parents, batches)
 
     def _remove_impossible_entries(self) -> bool:
-        """Spread zeros along the edges, then drop their columns, so that no step subtracts ``-inf``."""
+        """Broadcast zeros along the edges, then drop their columns, so that no step subtracts ``-inf``."""
         possible = self.potentials > -np.inf
         count = len(possible) - 1
         if possible.sum() == count:
@@ -284,7 +284,7 @@ class Wiring:
 
 
 def _narrowed(step: Step) -> Step:
-    batches = [Batch(entries.astype(np.int32), columns) for entries, columns in step.batches]
+    batches = [ParentBatch(entries.astype(np.int32), columns) for entries, columns in step.batches]
     regions, entries, parents = (
         each.astype(np.int32) for each in (step.region_of_entry, step.entry_of_column, step.parent_of_column)
     )
@@ -315,7 +315,7 @@ def _without_zeros(step: Step, possible: BoolArray) -> Step:
     columns = entries[step.entry_of_column]
     position = starts_of(columns)
     batches = [
-        Batch(np.ascontiguousarray(parent_entries[:, columns[span]]), slice(*position[[span.start, span.stop]]))
+        ParentBatch(np.ascontiguousarray(parent_entries[:, columns[span]]), slice(*position[[span.start, span.stop]]))
         for parent_entries, span in step.batches
     ]
     entry_of_column = starts_of(entries)[step.entry_of_column[columns]]

@@ -1,1 +1,1 @@
-"""The likelihood of data under a Markov network, its gradient, and ascent on it."""
+"""Maximum likelihood. Start at schedule.py."""

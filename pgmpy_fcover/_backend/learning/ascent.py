@@ -6,73 +6,85 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from ..core.arrays import FloatArray
-from ..core.budget import Budget
-from .coordinates import Coordinates
+from ..model.arrays import FloatArray
+from ..runtime.budget import Budget
 from .layout import Layout
 from .partition import Partition
-from .rows import Mass
+from .preconditioner import Preconditioner
+from .rows import ClampedPartition
 
 # L-BFGS remembers about this many numbers, within these counts of steps. More save evaluations, and cost time.
 _REMEMBERED_NUMBERS, _MEMORIES = 50_000, (20, 50)
-# It starts anew after this many iterations if there is a setting, whose scales go stale.
-_ROUND, _ROUND_WITH_SETTING = 10_000, 40
+# It starts anew after this many iterations if there is a variational, whose scales go stale.
+_ROUND, _ROUND_WITH_BOUND = 10_000, 40
 # A bound has settled when so many iterations gain less than this share of its size.
 _PATIENCE, _SETTLED_GAIN = 10, 1e-5
 # Priced seconds of the optimiser's own work in an iteration, and for each number that it moves.
 _ITERATION_SECONDS, _NUMBER_SECONDS = 4e-4, 3e-7
 
 
-class Point(NamedTuple):
-    """Parameters with a lower bound on the data's log mass and an upper bound on ln Z, and the objective's slopes."""
+class Evaluated(NamedTuple):
+    """Parameters, a lower bound on the rows' clamped ln Z, an upper bound on ln Z, and the objective's gradient."""
 
     parameters: FloatArray
-    setting: FloatArray
-    log_mass: float
+    variational: FloatArray
+    clamped_log_z: float
     log_partition: float
     objective: float
-    slopes: FloatArray
-    setting_slopes: FloatArray
+    gradient: FloatArray
+    variational_gradient: FloatArray
 
 
 class Likelihood(NamedTuple):
-    """``log mass - share * ln Z - ridge / 2 * |parameters|^2``. The other rows are empty, and have probability 1."""
+    """``log clamped - share * ln Z - ridge / 2 * |parameters|^2``. The other rows are empty, and have probability 1."""
 
     layout: Layout
-    mass: Mass
+    clamped: ClampedPartition
     partition: Partition
     share: float
     ridge: float
 
     @property
     def exact(self) -> bool:
-        return self.mass.exact and self.partition.exact
+        return self.clamped.exact and self.partition.exact
 
     @property
     def price(self) -> float:
-        return self.mass.price + self.partition.price
+        return self.clamped.price + self.partition.price
 
-    def at(self, parameters: FloatArray, setting: FloatArray, budget: Budget) -> Point:
+    def at(self, parameters: FloatArray, variational: FloatArray, budget: Budget) -> Evaluated:
         logs = parameters[self.layout.parameter_of]
-        (log_mass, counts), bound = self.mass.at(logs, budget), self.partition.at(logs, setting, budget)
-        objective = log_mass - self.share * bound.value - self.ridge / 2 * float(parameters @ parameters)
-        slopes = self.slopes(parameters, counts, bound.marginals)
-        return Point(parameters, setting, log_mass, bound.value, objective, slopes, -self.share * bound.setting_slopes)
+        (clamped_log_z, counts), bound = self.clamped.at(logs, budget), self.partition.at(logs, variational, budget)
+        objective = clamped_log_z - self.share * bound.value - self.ridge / 2 * float(parameters @ parameters)
+        gradient = self.gradient(parameters, counts, bound.marginals)
+        return Evaluated(
+            parameters,
+            variational,
+            clamped_log_z,
+            bound.value,
+            objective,
+            gradient,
+            -self.share * bound.variational_gradient,
+        )
 
-    def slopes(self, parameters: FloatArray, counts: FloatArray, marginals: FloatArray) -> FloatArray:
+    def gradient(self, parameters: FloatArray, counts: FloatArray, marginals: FloatArray) -> FloatArray:
         return self.layout.pooled(counts - self.share * marginals) - self.ridge * parameters
 
 
 class Ascent:
-    """Moves the parameters and the setting together, so every evaluation is a bound and the messages stay warm.
+    """Moves the parameters and the variational together, so every evaluation is a bound and the messages stay warm.
 
     ``report`` gets the best point after each iteration.
     """
 
     def __init__(
-        self, likelihood: Likelihood, coordinates: Coordinates, start: Point, report: Callable[[Point], None]
+        self,
+        likelihood: Likelihood,
+        preconditioner: Preconditioner,
+        start: Evaluated,
+        report: Callable[[Evaluated], None],
     ) -> None:
-        self._likelihood, self._coordinates, self._report = likelihood, coordinates, report
+        self._likelihood, self._preconditioner, self._report = likelihood, preconditioner, report
         self.best, self._trail = start, [start.objective]
 
     def run(self, tol: float, budget: Budget) -> bool:
@@ -89,23 +101,25 @@ class Ascent:
     def _has_settled(self, tol: float) -> bool:
         best, trail = self.best, self._trail
         if self._likelihood.exact:
-            return bool((np.abs(best.slopes) <= tol * self._likelihood.layout.uses).all())
+            return bool((np.abs(best.gradient) <= tol * self._likelihood.layout.uses).all())
         return len(trail) > _PATIENCE and trail[-1] - trail[-1 - _PATIENCE] < _SETTLED_GAIN * abs(trail[-1])
 
     def _round(self, tol: float, budget: Budget) -> None:
-        start, coordinates, scales = self.best, self._coordinates, self._likelihood.partition.setting_scales()
-        size = coordinates.size + len(scales)
+        start, preconditioner, scales = self.best, self._preconditioner, self._likelihood.partition.variational_scales()
+        size = preconditioner.size + len(scales)
 
         def loss(position: FloatArray) -> tuple[float, FloatArray]:
             budget.check()
-            budget.charge(_ITERATION_SECONDS + _NUMBER_SECONDS * size + coordinates.price)
-            point, (moved, shifted) = start, np.split(position, [coordinates.size])
+            budget.charge(_ITERATION_SECONDS + _NUMBER_SECONDS * size + preconditioner.price)
+            point, (moved, shifted) = start, np.split(position, [preconditioner.size])
             if position.any():
-                parameters = start.parameters + coordinates.step(moved)
-                point = self._likelihood.at(parameters, start.setting + scales * shifted, budget)
+                parameters = start.parameters + preconditioner.step(moved)
+                point = self._likelihood.at(parameters, start.variational + scales * shifted, budget)
             if point.objective >= self.best.objective:
                 self.best = point
-            return -point.objective, -np.concatenate([coordinates.slopes(point.slopes), scales * point.setting_slopes])
+            return -point.objective, -np.concatenate(
+                [preconditioner.gradient(point.gradient), scales * point.variational_gradient]
+            )
 
         def after_iteration(intermediate_result: Any) -> None:
             self._trail.append(self.best.objective)
@@ -113,7 +127,7 @@ class Ascent:
             if budget.expired or self._has_settled(tol):
                 raise StopIteration
 
-        most = _ROUND if self._likelihood.partition.exact else _ROUND_WITH_SETTING
+        most = _ROUND if self._likelihood.partition.exact else _ROUND_WITH_BOUND
         memory = int(np.clip(_REMEMBERED_NUMBERS / size, *_MEMORIES))
         options = {"maxcor": memory, "maxiter": most, "ftol": 0.0, "gtol": 0.0}
         minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=after_iteration, options=options)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arrays import FloatArray, IntArray, Scope, joined, starts_of, strides_of, sum_by
-from ..core.problem import FactorGroup, Problem, assemble
+from ..model.arrays import FloatArray, IntArray, Scope, joined, starts_of, strides_of, sum_by
+from ..model.problem import FactorGroup, Problem, assemble
 
 # Rows are counted in batches of about this many entries, which stay in the caches.
 _BATCH_ENTRIES = 2**17

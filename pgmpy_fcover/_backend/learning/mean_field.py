@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..buckets.circuit import Terms, bytes_of, padded
-from ..core.arrays import FloatArray, IntArray, joined, ragged_range, starts_of, sum_by
-from ..core.budget import Budget
-from ..core.kernels import segment_log_sum
+from ..minibucket.circuit import Terms, bytes_of, padded
+from ..model.arrays import FloatArray, IntArray, joined, ragged_range, starts_of, sum_by
+from ..model.softmax import segment_log_sum
+from ..runtime.budget import Budget
 from .peeling import graph_of_terms, local_minima
 
 # Priced seconds of a colour's calls, of an entry, and of one of an entry's states.
 _COLOUR_SECONDS, _ENTRY_SECONDS, _STATE_SECONDS = 6e-5, 1e-8, 1.5e-9
 
 
-class _Colour(NamedTuple):
+class _CellColour(NamedTuple):
     """Variables that share no term, and the entries that hold one of their states."""
 
     states: IntArray
@@ -57,7 +57,7 @@ class WarmMeanField:
             entries, starts = own.indices, starts_of(cards[variables])[:-1]
             adding = csr_array((own.data, np.arange(own.nnz), own.indptr))
             self._colours.append(
-                _Colour(own_states, starts, owner, self._sources[entries], self._members[entries], adding)
+                _CellColour(own_states, starts, owner, self._sources[entries], self._members[entries], adding)
             )
         self.nbytes = bytes_of(*vars(self).values()) + sum(bytes_of(*colour) for colour in self._colours)
         self.sweep_price = sum(
@@ -65,7 +65,7 @@ class WarmMeanField:
         )
 
     def bound(self, values: FloatArray, sweeps: int, budget: Budget) -> tuple[float, FloatArray]:
-        """Improve the beliefs, and return the bound and its slopes by the values."""
+        """Improve the beliefs, and return the bound and its gradient by the values."""
         logs = self.logs.copy()
         for _ in range(sweeps):
             for colour in self._colours:
@@ -74,5 +74,5 @@ class WarmMeanField:
                 fields = colour.own @ (np.exp(colour.members @ logs) * values[colour.sources])
                 logs[colour.states] = fields - segment_log_sum(fields, colour.starts, colour.owner)[colour.owner]
         self.logs = logs
-        slopes = sum_by(self._sources, np.exp(self._members @ logs) * self._shares, len(values))
-        return float(slopes @ values - self._weights @ (np.exp(logs) * logs)), slopes
+        gradient = sum_by(self._sources, np.exp(self._members @ logs) * self._shares, len(values))
+        return float(gradient @ values - self._weights @ (np.exp(logs) * logs)), gradient

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..buckets.circuit import Levels, Terms, padded, stacked, tables_over
-from ..core.arrays import BoolArray, FloatArray, IntArray, joined
-from ..core.budget import Budget
+from ..minibucket.circuit import Levels, Terms, padded, stacked, tables_over
+from ..model.arrays import BoolArray, FloatArray, IntArray, joined
+from ..runtime.budget import Budget
 
 # Regions up to 2 to this power are taken at once; larger ones wait until no much smaller one is left.
 _FREE_BITS = 6.01

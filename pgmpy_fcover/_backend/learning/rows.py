@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._limits import EMPTY_CELL_LINKS
-from ..buckets.circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
-from ..core.arrays import FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
-from ..core.budget import Budget
+from ..minibucket.circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
+from ..model.arrays import FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
+from ..runtime.budget import Budget
 from .layout import Layout
 from .mean_field import WarmMeanField
 from .peeling import Peeling, peel_what_fits
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return Rows(self.states[:, rng.choice(len(shares), count, p=shares)], np.full(count, 1 / count))
 
 
-class Sums:
+class RowSums:
     """A weighted sum of logs of sums: exact where a peeling goes, and bounded from below where it ends."""
 
     def __init__(self, cards: IntArray, inputs: int, peeling: Peeling, weights: FloatArray, budget: Budget) -> None:
@@ -59,19 +59,19 @@ class Sums:
         budget.charge(COMPILING_PASSES * self.price)
 
     def at(self, logs: FloatArray, budget: Budget, sweeps: int = _SWEEPS) -> tuple[float, FloatArray]:
-        """Return the value and its slopes by the entries. The caller charges the price."""
+        """Return the value and its gradient by the entries. The caller charges the price."""
         values, conditionals = self._circuit.forward(logs, budget)
-        value, slopes = (0.0, np.zeros(len(values))) if self.rest is None else self.rest.bound(values, sweeps, budget)
-        slopes[self._roots] = self._root_weights
-        self._circuit.backward(slopes, conditionals)
-        return value + float(self._root_weights @ values[self._roots]), slopes[: len(logs)].copy()
+        value, gradient = (0.0, np.zeros(len(values))) if self.rest is None else self.rest.bound(values, sweeps, budget)
+        gradient[self._roots] = self._root_weights
+        self._circuit.backward(gradient, conditionals)
+        return value + float(self._root_weights @ values[self._roots]), gradient[: len(logs)].copy()
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     """The counts of the factors that some rows fill completely, and the sums over the others."""
 
     counts: FloatArray
-    sums: Sums
+    sums: RowSums
 
 
 def separated(layout: Layout, rows: Rows) -> tuple[FloatArray, Rows]:
@@ -108,7 +108,7 @@ def batched(layout: Layout, rows: Rows, links: float, batch_bytes: float) -> Ite
             yield some.chosen(part), max(min(links * own / terms.sum(), most), _LINKS_PER_TERM * own)
 
 
-def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> Batch:
+def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> RowBatch:
     """Make one problem of all rows, whose variables are the empty cells."""
     is_empty = rows.states == EMPTY
     variables, owners = np.nonzero(is_empty)
@@ -126,13 +126,13 @@ def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> B
     peeling = peel_what_fits(cards, Terms(strides, entries[is_open]), layout.entry_count, most_links, budget)
     left = np.exp2(peeling.left.strides.astype(bool) @ np.log2(cards)) @ peeling.left.arities**2
     EMPTY_CELL_LINKS.check(left, "Mean field on the empty cells of a few rows")
-    return Batch(counts, Sums(cards, layout.entry_count, peeling, rows.weights[owners], budget))
+    return RowBatch(counts, RowSums(cards, layout.entry_count, peeling, rows.weights[owners], budget))
 
 
 class _Rebuilt:
-    """Sums that do not fit the memory, and are built anew for each use. Only mean field's beliefs are kept."""
+    """RowSums that do not fit the memory, and are built anew for each use. Only mean field's beliefs are kept."""
 
-    def __init__(self, layout: Layout, part: tuple[Rows, float], sums: Sums, building_price: float) -> None:
+    def __init__(self, layout: Layout, part: tuple[Rows, float], sums: RowSums, building_price: float) -> None:
         self._layout, self._part, self.exact, self.price = layout, part, sums.exact, sums.price + building_price
         self._beliefs: FloatArray | None = None
 
@@ -145,7 +145,7 @@ class _Rebuilt:
         return found
 
 
-class Mass:
+class ClampedPartition:
     """A lower bound on the rows' weighted log mass. Complete rows cost nothing once they are counted.
 
     It keeps ``nbytes`` of sums, and would keep them all if ``max_bytes`` were ``wanted_bytes``. One batch at a time
@@ -164,7 +164,7 @@ class Mass:
         batch_bytes: float = np.inf,
     ) -> None:
         self._counts, self._mapper, self.nbytes, self.wanted_bytes = counts.copy(), mapper, 0, 0.0
-        self._sums: list[Sums | _Rebuilt] = []
+        self._sums: list[RowSums | _Rebuilt] = []
         held = 0.0
         for part in batched(layout, gaps, links, batch_bytes):
             counts, sums = batch_of(layout, *part, building := budget.counted(np.inf))
@@ -182,10 +182,10 @@ class Mass:
         self.price = sum(sums.price for sums in self._sums)
 
     def at(self, logs: FloatArray, budget: Budget) -> tuple[float, FloatArray]:
-        """Return the bound and its slopes by the entries, which are the expected counts."""
+        """Return the bound and its gradient by the entries, which are the expected counts."""
         budget.charge(self.price)
-        value, slopes = float(self._counts @ logs), self._counts.copy()
-        for own_value, own_slopes in self._mapper(lambda sums: sums.at(logs, budget), self._sums):
+        value, gradient = float(self._counts @ logs), self._counts.copy()
+        for own_value, own_gradient in self._mapper(lambda sums: sums.at(logs, budget), self._sums):
             value += own_value
-            slopes += own_slopes
-        return value, slopes
+            gradient += own_gradient
+        return value, gradient

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray
-from ..core.budget import Budget
-from ..core.pace import Pace
+from ..gibbs.sweeps import Gibbs
+from ..model.arrays import FloatArray, IntArray
+from ..model.draws import free_variables, normalised
+from ..runtime.budget import Budget
+from ..runtime.pace import Pace
 from ..sampling.annealing import Annealer
-from ..sampling.gibbs import Gibbs
-from ..sampling.particles import Particles, free_variables, normalised, resampled
-from .ascent import Likelihood, Point
-from .coordinates import Coordinates
+from ..sampling.particles import Particles, resampled
+from .ascent import Evaluated, Likelihood
+from .preconditioner import Preconditioner
 from .rows import Mapper
 
 # The share of the time that each stage takes, and the share that judging them all takes.
@@ -40,16 +41,16 @@ _LOADING_SWEEPS = 4
 class _Judged(NamedTuple):
     """A point, an estimate of its objective, and samples from it."""
 
-    point: Point
+    point: Evaluated
     objective: float
     particles: Particles
 
 
 class SampledAscent:
     def __init__(
-        self, likelihood: Likelihood, coordinates: Coordinates, max_bytes: float, seed: int, mapper: Mapper
+        self, likelihood: Likelihood, preconditioner: Preconditioner, max_bytes: float, seed: int, mapper: Mapper
     ) -> None:
-        self._likelihood, self._coordinates, self._layout = likelihood, coordinates, likelihood.layout
+        self._likelihood, self._preconditioner, self._layout = likelihood, preconditioner, likelihood.layout
         self._max_bytes, self._mapper = max_bytes, mapper
         self._rng, *self._batch_rngs = np.random.default_rng(seed).spawn(1 + _BATCHES)
         gibbs = Gibbs(self._layout.problem(np.zeros(self._layout.entry_count)), 0.0)
@@ -60,15 +61,15 @@ class SampledAscent:
         # Chains move for as long as it takes to count them, which makes a draw.
         self._sweeps = max(1, round(self._chains * count / sweep))
         self._draw_price = _BATCHES * (self._sweeps * sweep + self._chains * count)
-        self._loading_price = _LOADING_SWEEPS * gibbs.fixed_seconds + _FACTOR_SECONDS * factors + coordinates.price
+        self._loading_price = _LOADING_SWEEPS * gibbs.fixed_seconds + _FACTOR_SECONDS * factors + preconditioner.price
         self._pace = Pace()
 
     def fits(self, seconds: float) -> bool:
         """Whether that time allows enough steps to be of use."""
-        least_price = self._loading_price + self._likelihood.mass.price + 2 * self._draw_price
+        least_price = self._loading_price + self._likelihood.clamped.price + 2 * self._draw_price
         return _STAGES[0] * seconds >= _FEWEST_STEPS * least_price
 
-    def improvements(self, starts: list[Point], budget: Budget, tick: Callable[[], None]) -> Iterator[Point]:
+    def improvements(self, starts: list[Evaluated], budget: Budget, tick: Callable[[], None]) -> Iterator[Evaluated]:
         """Yield the best start unless it is the first, then each stage that is kept. ``tick`` follows each step."""
         judging = _JUDGING_SHARE * budget.remaining / len(_STAGES)
         kept = max((self._judged(start, judging, budget) for start in starts), key=lambda judged: judged.objective)
@@ -78,14 +79,14 @@ class SampledAscent:
         for stage, share in enumerate(_STAGES):
             seconds = budget.remaining * share / sum(_STAGES[stage:]) - judging
             parameters = self._climbed(kept, rate, budget.part(seconds), tick)
-            judged = self._judged(self._likelihood.at(parameters, kept.point.setting, budget), judging, budget)
+            judged = self._judged(self._likelihood.at(parameters, kept.point.variational, budget), judging, budget)
             if judged.objective > best - _NOISE * len(self._free):
                 kept, best = judged, max(best, judged.objective)
                 yield kept.point
             else:
                 rate /= 2
 
-    def _judged(self, point: Point, seconds: float, budget: Budget) -> _Judged:
+    def _judged(self, point: Evaluated, seconds: float, budget: Budget) -> _Judged:
         annealer = Annealer(self._layout.problem(point.parameters[self._layout.parameter_of]), self._max_bytes)
         # The first run finds where the temperatures are needed.
         for share in (0.2, 0.8):
@@ -99,14 +100,14 @@ class SampledAscent:
         """Return the mean of the later steps' parameters, in which their noise cancels."""
         likelihood, parameters, total = self._likelihood, start.point.parameters, budget.remaining
         batches = self._drawn(start.particles.states, start.particles.weights)
-        fixed = self._loading_price + likelihood.mass.price
+        fixed = self._loading_price + likelihood.clamped.price
         draws = max(1, int(max(self._pace.price(total / _STEPS, budget) - fixed, fixed) / self._draw_price))
         mean, averaged, move = parameters, 0, np.zeros(len(parameters))
         while not budget.expired:
             logs = parameters[self._layout.parameter_of]
             marginals = self._sampled_marginals(logs, batches, draws, budget)
-            slopes = likelihood.slopes(parameters, likelihood.mass.at(logs, budget)[1], marginals)
-            move = _MOMENTUM * move + rate * self._newton_move(slopes, batches)
+            gradient = likelihood.gradient(parameters, likelihood.clamped.at(logs, budget)[1], marginals)
+            move = _MOMENTUM * move + rate * self._newton_move(gradient, batches)
             move *= _LARGEST_MOVE / max(np.abs(move).max(), _LARGEST_MOVE)
             parameters, batches = parameters + move, self._followed(move, batches)
             if budget.remaining < _AVERAGED_SHARE * total:
@@ -132,12 +133,12 @@ class SampledAscent:
 
         return np.sum(list(self._mapper(counted, range(_BATCHES))), axis=0)
 
-    def _newton_move(self, slopes: FloatArray, batches: list[FloatArray]) -> FloatArray:
-        """Return the move to the peak along the slopes. The curvature is the variance of the change in energy."""
-        direction = self._coordinates.step(self._coordinates.slopes(slopes))
+    def _newton_move(self, gradient: FloatArray, batches: list[FloatArray]) -> FloatArray:
+        """Return the move to the peak along the gradient. The curvature is the variance of the change in energy."""
+        direction = self._preconditioner.step(self._preconditioner.gradient(gradient))
         energies = np.concatenate([self._energies(direction, batch) for batch in batches])
         curvature = self._likelihood.share * energies.var() + self._likelihood.ridge * (direction @ direction)
-        gain = float(slopes @ direction)
+        gain = float(gradient @ direction)
         return direction * gain / max(curvature, gain, 1e-300)
 
     def _energies(self, move: FloatArray, batch: FloatArray) -> FloatArray:

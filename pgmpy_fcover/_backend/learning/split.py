@@ -6,12 +6,12 @@ import operator
 
 import numpy as np
 
-from ..buckets.circuit import COMPILING_PASSES, Terms, compile_tree, padded_scopes, stacked, tables_over
-from ..buckets.splitting import Recipe, split_buckets
-from ..buckets.tree import BucketTree
-from ..core.arrays import FloatArray, IntArray, ragged_range, sum_by
-from ..core.budget import Budget
-from ..core.problem import Problem
+from ..minibucket.circuit import COMPILING_PASSES, Terms, compile_tree, padded_scopes, stacked, tables_over
+from ..minibucket.splitting import Heuristic, split_buckets
+from ..minibucket.tree import BucketTree
+from ..model.arrays import FloatArray, IntArray, ragged_range, sum_by
+from ..model.problem import Problem
+from ..runtime.budget import Budget
 from .layout import Layout
 from .partition import Bound, Partition
 
@@ -28,7 +28,7 @@ def split_to_fit(problem: Problem, order: list[int], links: float, budget: Budge
     """Return buckets for a circuit of about so many links."""
     states = 2 ** int(math.log2(max(links / (problem.factor_count + 2 * len(problem.cards)), _SMALLEST_REGION)))
     while True:
-        tree = split_buckets(problem, Recipe(order), states, budget)
+        tree = split_buckets(problem, Heuristic(order), states, budget)
         sizes, parents = np.array(tree.sizes, dtype=float), np.array(tree.parents)
         needed = sizes.sum() + sizes[tree.homes].sum() + sizes[parents[parents >= 0]].sum()
         if needed <= links or states <= _SMALLEST_REGION:
@@ -37,7 +37,7 @@ def split_to_fit(problem: Problem, order: list[int], links: float, budget: Budge
 
 
 class SplitPartition(Partition):
-    """A setting is the shifts, which are centred to cancel, and then the logits of the regions' weights."""
+    """A variational is the shifts, which are centred to cancel, and then the logits of the regions' weights."""
 
     def __init__(self, layout: Layout, problem: Problem, tree: BucketTree, budget: Budget) -> None:
         cards, self._entry_count, self.exact = layout.cards, layout.entry_count, tree.is_exact
@@ -54,7 +54,7 @@ class SplitPartition(Partition):
         self._even = 1 / np.bincount(self._bucket)[self._bucket]
         self.price = self._circuit.price
         budget.charge(COMPILING_PASSES * self.price)
-        self.first_setting = np.zeros(len(self._slot) + len(numbers))
+        self.first_variational = np.zeros(len(self._slot) + len(numbers))
         self._curvatures = np.ones(len(self._slot))
 
     def _wire_matches(self, tree: BucketTree, cards: IntArray) -> tuple[Terms, list[int], IntArray]:
@@ -73,23 +73,23 @@ class SplitPartition(Partition):
         self._slot = np.array(first_slots, dtype=np.intp)[table] + state
         return tables_over(padded_scopes(scopes), cards, self._entry_count)[0], homes, table
 
-    def at(self, logs: FloatArray, setting: FloatArray, budget: Budget) -> Bound:
+    def at(self, logs: FloatArray, variational: FloatArray, budget: Budget) -> Bound:
         budget.charge(self.price)
-        shifts, logits = np.split(setting, [len(self._slot)])
+        shifts, logits = np.split(variational, [len(self._slot)])
         shares = np.exp(np.clip(logits, -50, 50))
         shares /= sum_by(self._bucket, shares)[self._bucket]
         weights = _WEIGHT_FLOOR * self._even + (1 - _WEIGHT_FLOOR) * shares
         values, conditionals = self._circuit.forward(np.concatenate([logs, self._centred(shifts)]), budget, weights)
-        slopes, entropies = np.zeros(len(values)), np.zeros(len(weights))
-        slopes[self._roots] = 1.0
-        self._circuit.backward(slopes, conditionals, entropies)
-        beliefs = slopes[len(logs) : len(logs) + len(shifts)]
+        gradient, entropies = np.zeros(len(values)), np.zeros(len(weights))
+        gradient[self._roots] = 1.0
+        self._circuit.backward(gradient, conditionals, entropies)
+        beliefs = gradient[len(logs) : len(logs) + len(shifts)]
         self._curvatures = (beliefs + _LEAST_BELIEF) / weights[self._shift_regions]
         entropies -= sum_by(self._bucket, shares * entropies)[self._bucket]
-        setting_slopes = np.concatenate([self._centred(beliefs), (1 - _WEIGHT_FLOOR) * shares * entropies])
-        return Bound(float(values[self._roots].sum()), slopes[: len(logs)], setting_slopes)
+        variational_gradient = np.concatenate([self._centred(beliefs), (1 - _WEIGHT_FLOOR) * shares * entropies])
+        return Bound(float(values[self._roots].sum()), gradient[: len(logs)], variational_gradient)
 
-    def setting_scales(self) -> FloatArray:
+    def variational_scales(self) -> FloatArray:
         return np.concatenate([self._curvatures**-0.5, 2 * self._even**-0.5])
 
     def _centred(self, shifts: FloatArray) -> FloatArray:

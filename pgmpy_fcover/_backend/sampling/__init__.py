@@ -1,1 +1,1 @@
-"""Samplers, unbiased estimates of Z from them, and intervals at a confidence."""
+"""Estimates, confidence limits and samples. Start at schedule.py."""

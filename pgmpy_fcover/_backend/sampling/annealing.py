@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from ..core.arrays import FloatArray
-from ..core.budget import Budget
-from ..core.problem import Problem
-from .gibbs import Gibbs
-from .particles import Particles, is_degenerate, normalised, resampled, state_type, weighted
+from ..gibbs.sweeps import Gibbs
+from ..model.arrays import FloatArray
+from ..model.draws import normalised, state_type
+from ..model.problem import Problem
+from ..runtime.budget import Budget
+from ..runtime.workers import Payload
+from .particles import Particles, is_degenerate, resampled, weighted
 
 # Zeros are approached through this penalty in nats. A larger one freezes sooner; a smaller one wastes particles.
 _PENALTY = 16.0
@@ -27,6 +29,7 @@ class Annealer:
     """Each run's temperatures are fixed before it starts, from the run before, so its estimate is unbiased."""
 
     def __init__(self, problem: Problem, max_bytes: float) -> None:
+        self.payload = Payload(Annealer, problem, max_bytes)
         self._gibbs = gibbs = Gibbs(problem, _PENALTY)
         self.wants_long_runs = gibbs.temper_a_layer() and problem.factor_count >= _MANY_COUPLINGS
         to_fill_a_sweep = _NUMBERS_PER_SWEEP / max(int((problem.cards > 1).sum()), 1)

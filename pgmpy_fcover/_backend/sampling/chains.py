@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray
-from ..core.budget import Budget
-from ..core.pace import Pace
-from ..core.problem import Problem
-from .gibbs import Gibbs
-from .particles import free_variables, state_type
+from ..gibbs.sweeps import Gibbs
+from ..model.arrays import FloatArray, IntArray
+from ..model.draws import free_variables, state_type
+from ..model.problem import Problem
+from ..runtime.budget import Budget
+from ..runtime.pace import Pace
 
 CHAINS = 2
 # A lone chain takes this many times the price of one particle among many.
@@ -23,7 +23,7 @@ _PENALTY = 32.0
 _FEWEST_SWEEPS, _MEAN_DIFFERENCE, _FAR_APART, _FAR_SHARE = 30, 0.04, 0.3, 1e-3
 
 
-class RoundTrip(NamedTuple):
+class BidirectionalRun(NamedTuple):
     """Annealing from the unary tables to the model, and back from a chain. They err on opposite sides of ln Z.
 
     ``exp(unbiased)`` is unbiased for Z. It is ``cooling``, unless that ended on a zero.
@@ -92,7 +92,7 @@ class Chains:
             self._means, self.sweeps = means, self.sweeps + 1
             report()
 
-    def round_trip(self, budget: Budget, report: Callable[[], None]) -> RoundTrip:
+    def anneal_both_ways(self, budget: Budget, report: Callable[[], None]) -> BidirectionalRun:
         """Spend ``budget`` on annealing both ways. The chains must have run."""
         assert self._states is not None
         gibbs = self._sampler(budget)
@@ -101,7 +101,7 @@ class Chains:
         cooling = log_start + self._anneal(states, betas, budget, report)
         heating = log_start - self._anneal(self._states[0].copy(), betas[::-1], budget, report)
         is_possible = gibbs.energies(states, softened=False)[0] > -math.inf
-        return RoundTrip(steps, cooling, heating, cooling if is_possible else -math.inf)
+        return BidirectionalRun(steps, cooling, heating, cooling if is_possible else -math.inf)
 
     def _anneal(self, states: FloatArray, betas: FloatArray, budget: Budget, report: Callable[[], None]) -> float:
         """Return the log of the importance weight of one run through the inverse temperatures."""

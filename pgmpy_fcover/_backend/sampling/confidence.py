@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import FloatArray
+from ..model.arrays import FloatArray
 
 # Bold stakes suit a few precise observations and timid ones suit many, so the prior is spread over all scales.
 _STAKES = np.concatenate([[0.999, 0.9, 0.7], 0.45 * 0.4 ** np.arange(13)])
@@ -77,14 +77,6 @@ def share_lower_limit(inside: WeightCounts, outside: WeightCounts, risk: float) 
         return _is_rich(np.concatenate([_GRID * math.exp(-log_odds), -_GRID]), counts, risk)
 
     return 1 / (1 + math.exp(-_last_ruled_out(is_ruled_out, -_REACH, _REACH, otherwise=-math.inf)))
-
-
-def risk_of_call(number: int) -> float:
-    """Return the share of the risk that the samples of an object's first, second, ... call get. All add up to 1.
-
-    Calls bet apart, since a batch that a deadline cut off may be dropped from the end of a sequence, but not skipped.
-    """
-    return 0.8 if number == 0 else 0.2 / (number * (number + 1))
 
 
 def _lower_limit(logs: FloatArray, counts: FloatArray, risk: float) -> float:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray
-from ..core.problem import Problem
-from .particles import Particles, free_variables, normalised, resampled, state_shares, state_type
+from ..model.arrays import FloatArray, IntArray
+from ..model.beliefs import state_shares
+from ..model.draws import free_variables, normalised, state_type
+from ..model.problem import Problem
+from .particles import Particles, resampled
 
 # Runs agree if at least this many carry the estimate, in effect, and those are this share of all.
 _FEWEST_CARRIERS, _CARRYING_SHARE = 4.5, 0.4
@@ -20,13 +22,13 @@ _SURPLUS = 1.2
 class _Totals(NamedTuple):
     logs: tuple[float, ...] = ()
     sizes: tuple[float, ...] = ()
-    log_mass: float = -math.inf
+    log_total: float = -math.inf
     marginals: FloatArray = np.zeros(0)
-    # For each run that found a particle, the log of its part in ``log_mass``, and samples in random order.
+    # For each run that found a particle, the log of its part in ``log_total``, and samples in random order.
     chunks: tuple[tuple[float, IntArray], ...] = ()
 
 
-class Digest(NamedTuple):
+class RunSummary(NamedTuple):
     """What a pool keeps of a run: its estimate, its marginals, and equally weighted samples in random order."""
 
     log_estimate: float
@@ -35,21 +37,21 @@ class Digest(NamedTuple):
     samples: IntArray
 
 
-class Digester(NamedTuple):
+class Summariser(NamedTuple):
     """Cuts runs down where they are made, to what a pool with so much mass so far has use for."""
 
     cards: IntArray
     capacity: int
-    log_mass: float
+    log_total: float
 
-    def digest(self, run: Particles, size: float, rng: np.random.Generator) -> Digest:
+    def summary(self, run: Particles, size: float, rng: np.random.Generator) -> RunSummary:
         if run.log_estimate == -math.inf:
-            return Digest(-math.inf, size, np.zeros(0), run.states)
+            return RunSummary(-math.inf, size, np.zeros(0), run.states)
         log_part = run.log_estimate + math.log(size)
-        quota = _quota(self.capacity, math.exp(log_part - np.logaddexp(self.log_mass, log_part)))
+        quota = _quota(self.capacity, math.exp(log_part - np.logaddexp(self.log_total, log_part)))
         kept = rng.permutation(resampled(run.weights, min(quota, 2 * len(run.weights)), rng))
         marginals = state_shares(self.cards, run.states, run.weights)
-        return Digest(run.log_estimate, size, marginals, run.states.take(kept, axis=1))
+        return RunSummary(run.log_estimate, size, marginals, run.states.take(kept, axis=1))
 
 
 class Pool:
@@ -68,7 +70,7 @@ class Pool:
 
     @property
     def log_estimate(self) -> float:
-        return self._totals.log_mass - math.log(sum(self._totals.sizes)) if self else -math.inf
+        return self._totals.log_total - math.log(sum(self._totals.sizes)) if self else -math.inf
 
     @property
     def typical_log(self) -> float:
@@ -96,7 +98,7 @@ class Pool:
 
     @property
     def runs_agree(self) -> bool:
-        if self._totals.log_mass == -math.inf:
+        if self._totals.log_total == -math.inf:
             return False
         carriers, runs = 1 / np.square(self._contributions()).sum(), 1 / np.square(self._shares()).sum()
         return (
@@ -127,20 +129,20 @@ class Pool:
         return states
 
     @property
-    def digester(self) -> Digester:
-        return Digester(self._problem.cards[self._free], self._capacity, self._totals.log_mass)
+    def summariser(self) -> Summariser:
+        return Summariser(self._problem.cards[self._free], self._capacity, self._totals.log_total)
 
-    def add(self, run: Digest) -> None:
-        (logs, sizes, log_mass, marginals, chunks), capacity = self._totals, self._capacity
+    def add(self, run: RunSummary) -> None:
+        (logs, sizes, log_total, marginals, chunks), capacity = self._totals, self._capacity
         if run.log_estimate > -math.inf:
             log_part = run.log_estimate + math.log(run.size)
-            log_mass = float(np.logaddexp(log_mass, log_part))
-            share = math.exp(log_part - log_mass)
+            log_total = float(np.logaddexp(log_total, log_part))
+            share = math.exp(log_part - log_total)
             marginals = (1 - share) * marginals + share * run.marginals if len(marginals) else run.marginals
             chunks = (*chunks, (log_part, run.samples))
             if sum(states.shape[1] for _, states in chunks) > 2 * _SURPLUS * capacity + len(chunks):
-                chunks = tuple((p, own[:, : _quota(capacity, math.exp(p - log_mass))].copy()) for p, own in chunks)
-        self._totals = _Totals((*logs, run.log_estimate), (*sizes, run.size), log_mass, marginals, chunks)
+                chunks = tuple((p, own[:, : _quota(capacity, math.exp(p - log_total))].copy()) for p, own in chunks)
+        self._totals = _Totals((*logs, run.log_estimate), (*sizes, run.size), log_total, marginals, chunks)
 
     def _shares(self) -> FloatArray:
         return np.array(self._totals.sizes) / sum(self._totals.sizes)
@@ -149,7 +151,7 @@ class Pool:
         return normalised(np.array(self._totals.logs) + np.log(self._totals.sizes))[0]
 
     def _relative_error(self) -> float:
-        if len(self) < 2 or self._totals.log_mass == -math.inf:
+        if len(self) < 2 or self._totals.log_total == -math.inf:
             return math.inf
         shares = self._shares()
         return math.sqrt(float(np.square(self._contributions() - shares).sum() / (1 - shares @ shares)))

@@ -5,16 +5,17 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..core.arrays import FloatArray, IntArray
-from ..core.budget import Budget
-from .particles import Particles, cumulated, drawn, effective_share, is_degenerate, normalised, resampled, weighted
-from .proposal import Proposal
+from ..minibucket.proposal import Proposal
+from ..model.arrays import FloatArray, IntArray
+from ..model.draws import cumulated, drawn, normalised
+from ..runtime.budget import Budget
+from .particles import Particles, effective_share, is_degenerate, resampled, weighted
 
 # Weights are looked at after at most this many split buckets, and sooner while they lose more than this share.
 _LONGEST_STRIDE, _CALM_LOSS = 8, 0.1
 # An independent particle whose weight is under this share of the ceiling plays roulette, every few split buckets.
 # A higher share tries more particles in the same time, and a lower one keeps more of what each has found.
-_ROULETTE_SHARE, _ROULETTE_STRIDE = 0.1, 4
+_REJECTION_THRESHOLD, _REJECTION_STRIDE = 0.1, 4
 # Dead particles are dropped once the living are fewer than this share.
 _LIVING_SHARE = 0.75
 
@@ -33,7 +34,7 @@ def independent_run(
 
     Return the positive weights, and the states that go with them if those are kept.
     """
-    walk = _RouletteWalk(proposal, count, rng, keeps_states)
+    walk = _RejectionControlWalk(proposal, count, rng, keeps_states)
     walk.run(budget)
     alive = walk.log_weights > -np.inf
     return np.exp(np.minimum(walk.log_weights[alive], 0.0)), walk.states()[:, alive]
@@ -115,16 +116,16 @@ class _ResamplingWalk(_Walk):
         return resampled(weights, len(weights), self._rng)
 
 
-class _RouletteWalk(_Walk):
+class _RejectionControlWalk(_Walk):
     """Most trials end early and cost little. Roulette is played at fixed buckets, so no trial affects another."""
 
     _splits = 0
 
     def _selection(self) -> IntArray | None:
         self._splits += 1
-        if self._splits % _ROULETTE_STRIDE:
+        if self._splits % _REJECTION_STRIDE:
             return None
-        floor, count = math.log(_ROULETTE_SHARE), len(self.log_weights)
+        floor, count = math.log(_REJECTION_THRESHOLD), len(self.log_weights)
         alive = self._rng.standard_exponential(count) > floor - self.log_weights
         self.log_weights = np.where(alive, np.maximum(self.log_weights, floor), -np.inf)
         if np.count_nonzero(alive) > _LIVING_SHARE * count:

@@ -6,12 +6,12 @@ import pytest
 from scipy.special import logsumexp
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget, OutOfTimeError
 from pgmpy_fcover._backend.exact.annealing import anneal
 from pgmpy_fcover._backend.exact.elimination import Elimination
 from pgmpy_fcover._backend.exact.pricing import plan_exact
 from pgmpy_fcover._backend.exact.tensors import contract, from_logs
 from pgmpy_fcover._backend.exact.trees import keeping, tree_from_order
+from pgmpy_fcover._backend.runtime.budget import Budget, OutOfTimeError
 from tests.answers import Enumeration, grid_log_z, slack
 from tests.models import hard_case, problem_of
 

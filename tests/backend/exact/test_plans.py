@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.exact.annealing import anneal
 from pgmpy_fcover._backend.exact.orders import OrderFinder
 from pgmpy_fcover._backend.exact.pricing import plan_exact
 from pgmpy_fcover._backend.exact.trees import tree_from_order
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.models import pairwise, problem_of
 
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
-from pgmpy_fcover._backend.fractional.automatic import automatic_regions
 from pgmpy_fcover._backend.fractional.covers import repaired
 from pgmpy_fcover._backend.fractional.direction import BarrierSolver, solve_with_highs
+from pgmpy_fcover._backend.fractional.small_regions import automatic_regions
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.models import factor, markov, pairwise, problem_of, random_model
 
 MODELS = {

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.fractional import wiring as wiring_module
-from pgmpy_fcover._backend.fractional.automatic import automatic_regions
 from pgmpy_fcover._backend.fractional.covers import repaired, starting_cover
 from pgmpy_fcover._backend.fractional.descent import descend, evaluate
 from pgmpy_fcover._backend.fractional.dual import Dual
 from pgmpy_fcover._backend.fractional.inclusion import build_dag
-from pgmpy_fcover._solvers.fractional import wire
+from pgmpy_fcover._backend.fractional.small_regions import automatic_regions
+from pgmpy_fcover._backend.fractional.solvers.tabulated import wire
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack
 from tests.backend.fractional.reference import ReferenceSolver
 from tests.models import hard_case, problem_of, random_model

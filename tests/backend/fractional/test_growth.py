@@ -7,20 +7,20 @@ from scipy.sparse import csr_array
 from scipy.stats import entropy
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
-from pgmpy_fcover._backend.fractional.automatic import automatic_regions
 from pgmpy_fcover._backend.fractional.covers import starting_cover
-from pgmpy_fcover._backend.fractional.dag import Regions, blocks_of
 from pgmpy_fcover._backend.fractional.descent import Iterate, descend
 from pgmpy_fcover._backend.fractional.direction import solve_with_highs
 from pgmpy_fcover._backend.fractional.dual import Dual
-from pgmpy_fcover._backend.fractional.growth import dependence_of, next_graph
+from pgmpy_fcover._backend.fractional.grown.growth import dependence_of, next_graph
+from pgmpy_fcover._backend.fractional.grown.inheritance import rewired
 from pgmpy_fcover._backend.fractional.inclusion import build_dag
-from pgmpy_fcover._backend.fractional.inheritance import rewired
-from pgmpy_fcover._backend.fractional.partitions import Partitioner
-from pgmpy_fcover._backend.fractional.prices import Priced, cheaper_cover, least_entropy
+from pgmpy_fcover._backend.fractional.regions import Regions, blocks_of
+from pgmpy_fcover._backend.fractional.reweighting import Priced, cheaper_cover, least_entropy
 from pgmpy_fcover._backend.fractional.routing import routed_dag
-from pgmpy_fcover._solvers.fractional import wire
+from pgmpy_fcover._backend.fractional.small_regions import automatic_regions
+from pgmpy_fcover._backend.fractional.solvers.tabulated import wire
+from pgmpy_fcover._backend.fractional.wide.partitions import Partitioner
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.models import problem_of, random_model
 
 

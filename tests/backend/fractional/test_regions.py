@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from pgmpy_fcover import spin_glass
-from pgmpy_fcover._backend.core.budget import Budget
-from pgmpy_fcover._backend.core.graph import adjacency_of
-from pgmpy_fcover._backend.fractional.automatic import automatic_regions
 from pgmpy_fcover._backend.fractional.cycles import short_cycles
-from pgmpy_fcover._backend.fractional.dag import Regions, blocks_of
 from pgmpy_fcover._backend.fractional.inclusion import build_dag
+from pgmpy_fcover._backend.fractional.regions import Regions, blocks_of
+from pgmpy_fcover._backend.fractional.small_regions import automatic_regions
+from pgmpy_fcover._backend.model.graph import adjacency_of
+from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.models import pairwise, problem_of, squares
 
 

@@ -1,4 +1,4 @@
-"""Each engine's value and slopes, against enumeration and finite differences."""
+"""Each engine's value and gradient, against enumeration and finite differences."""
 
 import dataclasses
 import itertools
@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from pgmpy_fcover._backend.buckets.splitting import Recipe, split_buckets
-from pgmpy_fcover._backend.core.budget import Budget
 from pgmpy_fcover._backend.exact.pricing import plan_exact
 from pgmpy_fcover._backend.exact.trees import tree_from_order
 from pgmpy_fcover._backend.learning import peeling, rows
-from pgmpy_fcover._backend.learning.coordinates import Coordinates
 from pgmpy_fcover._backend.learning.layout import Layout
 from pgmpy_fcover._backend.learning.partition import NarrowPartition, TreePartition
-from pgmpy_fcover._backend.learning.rows import EMPTY, Mass, Rows, separated
+from pgmpy_fcover._backend.learning.preconditioner import Preconditioner
+from pgmpy_fcover._backend.learning.rows import EMPTY, ClampedPartition, Rows, separated
 from pgmpy_fcover._backend.learning.split import SplitPartition
+from pgmpy_fcover._backend.minibucket.splitting import Heuristic, split_buckets
+from pgmpy_fcover._backend.runtime.budget import Budget
 
 SEEDS = range(6)
 
@@ -43,7 +43,7 @@ class Case:
         states[:6][self.rng.random((6, count)) < empty] = EMPTY
         return Rows(states, self.rng.dirichlet(np.ones(count)))
 
-    def mass(self, data):
+    def clamped(self, data):
         allowed = ((data.states[:, :, None] == self.states[:, None]) | (data.states[:, :, None] == EMPTY)).all(axis=0)
         scores = np.where(allowed, self.scores, -np.inf)
         return data.weights @ logsumexp(scores, axis=1), data.weights @ softmax(scores, axis=1) @ self.features
@@ -55,7 +55,7 @@ def tree_partition(case, sliced=()):
 
 
 def split_partition(case, states):
-    tree = split_buckets(case.problem, Recipe(range(6)), states, Budget())
+    tree = split_buckets(case.problem, Heuristic(range(6)), states, Budget())
     return SplitPartition(case.layout, case.problem, tree, Budget())
 
 
@@ -72,7 +72,7 @@ EXACT = {
 def test_exact_engines_give_ln_z_and_the_factors_marginals(engine, seed):
     case = Case(seed)
     partition = EXACT[engine](case)
-    bound = partition.at(case.logs, partition.first_setting, Budget())
+    bound = partition.at(case.logs, partition.first_variational, Budget())
     assert partition.exact
     assert bound.value == pytest.approx(logsumexp(case.scores), abs=1e-9)
     np.testing.assert_allclose(bound.marginals, softmax(case.scores) @ case.features, atol=1e-10)
@@ -84,12 +84,12 @@ def test_split_buckets_bound_ln_z_at_any_setting_and_give_their_slopes(seed):
     partition = split_partition(case, 9)
     assert not partition.exact
     for size in (0, 10, 0.3):
-        setting = size * case.rng.normal(size=len(partition.first_setting))
-        bound = partition.at(case.logs, setting, Budget())
+        variational = size * case.rng.normal(size=len(partition.first_variational))
+        bound = partition.at(case.logs, variational, Budget())
         assert bound.value >= logsumexp(case.scores) - 1e-9
-    move, shift = (1e-6 * case.rng.normal(size=len(vector)) for vector in (case.logs, setting))
-    ahead, behind = (partition.at(case.logs + s * move, setting + s * shift, Budget()).value for s in (1, -1))
-    assert (ahead - behind) / 2 == pytest.approx(bound.marginals @ move + bound.setting_slopes @ shift, abs=1e-11)
+    move, shift = (1e-6 * case.rng.normal(size=len(vector)) for vector in (case.logs, variational))
+    ahead, behind = (partition.at(case.logs + s * move, variational + s * shift, Budget()).value for s in (1, -1))
+    assert (ahead - behind) / 2 == pytest.approx(bound.marginals @ move + bound.variational_gradient @ shift, abs=1e-11)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -97,9 +97,9 @@ def test_rows_with_empty_cells_are_summed_exactly_in_any_batches(seed, monkeypat
     monkeypatch.setattr(rows, "_BATCH_TERMS", [2**16, 300][seed % 2])
     case = Case(seed)
     data = case.rows(40, empty=0.4)
-    mass = Mass(case.layout, *separated(case.layout, data), 1e9, Budget(), map)
-    (value, counts), (true_value, true_counts) = mass.at(case.logs, Budget()), case.mass(data)
-    assert mass.exact
+    clamped = ClampedPartition(case.layout, *separated(case.layout, data), 1e9, Budget(), map)
+    (value, counts), (true_value, true_counts) = clamped.at(case.logs, Budget()), case.clamped(data)
+    assert clamped.exact
     assert value == pytest.approx(true_value, abs=1e-9)
     np.testing.assert_allclose(counts, true_counts, atol=1e-10)
 
@@ -110,29 +110,29 @@ def test_mean_field_bounds_the_rows_that_are_too_wide_and_settles_on_its_slopes(
     monkeypatch.setattr(peeling, "_PARTIAL_BITS", [0, 4][seed % 2])
     case = Case(seed)
     data = case.rows(12, empty=0.7)
-    mass = Mass(case.layout, *separated(case.layout, data), 0, Budget(), map)
-    values = [mass.at(case.logs, Budget())[0] for _ in range(40)]
-    assert not mass.exact
-    assert np.diff(values).min() > -1e-9 and values[-1] <= case.mass(data)[0] + 1e-9
-    value, counts = mass.at(case.logs, Budget())
+    clamped = ClampedPartition(case.layout, *separated(case.layout, data), 0, Budget(), map)
+    values = [clamped.at(case.logs, Budget())[0] for _ in range(40)]
+    assert not clamped.exact
+    assert np.diff(values).min() > -1e-9 and values[-1] <= case.clamped(data)[0] + 1e-9
+    value, counts = clamped.at(case.logs, Budget())
     move = 1e-6 * case.rng.normal(size=len(counts))
-    assert mass.at(case.logs + move, Budget())[0] - value == pytest.approx(counts @ move, abs=1e-8)
+    assert clamped.at(case.logs + move, Budget())[0] - value == pytest.approx(counts @ move, abs=1e-8)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_coordinates_span_exactly_the_directions_that_change_a_probability(seed):
     case = Case(seed)
     data = case.rows(50, empty=0)
-    coordinates = Coordinates(case.layout, case.layout.counts(*data), ridge=0.01, rarest=0.01)
+    preconditioner = Preconditioner(case.layout, case.layout.counts(*data), ridge=0.01, rarest=0.01)
     if seed % 2:
-        coordinates.whiten(data, Budget())
+        preconditioner.whiten(data, Budget())
     centred = case.features - case.features.mean(axis=0)
     projection = np.linalg.pinv(centred, rcond=1e-10) @ centred
-    steps = np.array([coordinates.step(unit) for unit in np.eye(coordinates.size)]).T
-    assert coordinates.size == np.linalg.matrix_rank(steps) == round(np.trace(projection))
+    steps = np.array([preconditioner.step(unit) for unit in np.eye(preconditioner.size)]).T
+    assert preconditioner.size == np.linalg.matrix_rank(steps) == round(np.trace(projection))
     np.testing.assert_allclose(projection @ steps, steps, atol=1e-9)
-    np.testing.assert_allclose(coordinates.slopes(case.logs), case.logs @ steps, atol=1e-9)
-    np.testing.assert_allclose(coordinates.shortest(case.logs), projection @ case.logs, atol=1e-9)
+    np.testing.assert_allclose(preconditioner.gradient(case.logs), case.logs @ steps, atol=1e-9)
+    np.testing.assert_allclose(preconditioner.shortest(case.logs), projection @ case.logs, atol=1e-9)
 
 
 @pytest.mark.parametrize("links", [0, 1e9])
@@ -140,7 +140,7 @@ def test_sums_that_are_rebuilt_give_the_numbers_of_those_that_are_kept(links, mo
     monkeypatch.setattr(rows, "_LINKS_PER_TERM", 3)
     case = Case(1)
     data = separated(case.layout, case.rows(12, empty=0.7))
-    kept, rebuilt = (Mass(case.layout, *data, links, Budget(), map, memory) for memory in (np.inf, 1))
+    kept, rebuilt = (ClampedPartition(case.layout, *data, links, Budget(), map, memory) for memory in (np.inf, 1))
     assert kept.nbytes > rebuilt.nbytes == 0 and kept.exact == rebuilt.exact == bool(links)
     for _ in range(3):
         np.testing.assert_equal(rebuilt.at(case.logs, Budget()), kept.at(case.logs, Budget()))

@@ -11,9 +11,9 @@ from pgmpy_fcover._backend.sampling.confidence import (
     lower_limit,
     mean_lower_limit,
     mean_upper_limit,
-    risk_of_call,
     share_lower_limit,
 )
+from pgmpy_fcover._backend.session.record import risk_of_call
 
 RISK, REPEATS = 0.2, 60
 WEIGHTS = {

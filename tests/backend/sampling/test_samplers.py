@@ -1,105 +1,22 @@
 """Each sampler against enumeration: its estimates of Z are unbiased, and its particles follow the model."""
 
-import itertools
 import math
 
 import numpy as np
 import pytest
 from scipy.special import logsumexp
-from scipy.stats import chisquare
 
-from pgmpy_fcover._backend.buckets.descent import BucketDescent
-from pgmpy_fcover._backend.buckets.sizing import plan_buckets
-from pgmpy_fcover._backend.buckets.splitting import Recipe
-from pgmpy_fcover._backend.core.budget import Budget
-from pgmpy_fcover._backend.core.restriction import restrict_to_support
 from pgmpy_fcover._backend.exact import pricing
 from pgmpy_fcover._backend.exact.elimination import Elimination
+from pgmpy_fcover._backend.exact.samples import exact_draws
 from pgmpy_fcover._backend.exact.trees import tree_from_order
+from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.sampling.annealing import Annealer
-from pgmpy_fcover._backend.sampling.exact_draws import exact_draws
-from pgmpy_fcover._backend.sampling.gibbs import Gibbs
-from pgmpy_fcover._backend.sampling.moves import shake
-from pgmpy_fcover._backend.sampling.particles import Particles, free_variables, resampled
+from pgmpy_fcover._backend.sampling.particles import Particles, resampled
 from pgmpy_fcover._backend.sampling.pool import Pool
-from pgmpy_fcover._backend.sampling.proposal import Proposal
 from pgmpy_fcover._backend.sampling.sequential import independent_run, resampling_run
-from tests.models import factor, pairwise, problem_of, random_model, rare_mode
-
-
-def with_tiny_weights(model):
-    """Every other table is near 1e-150, and zeros become 1e-150 times their table's scale."""
-    for number, each in enumerate(model.factors):
-        each.values = (each.values + 1e-150) * 1e-150 ** (number % 2)
-    return model
-
-
-def two_layers():
-    model = pairwise(itertools.product(range(4), range(4, 7)))
-    model.factors += [factor([v], [0.7, 4.0 if v > 3 else 1.0]) for v in range(7)]
-    return model
-
-
-MODELS = {
-    "plain": lambda: random_model(1, count=8),
-    "zeros": lambda: random_model(4, count=8, zeros=0.2),
-    "tiny weights": lambda: with_tiny_weights(random_model(4, count=8, zeros=0.2)),
-    "dense": lambda: pairwise(itertools.combinations(range(8), 2), spread=2),
-    "two layers": two_layers,
-    "rare mode": lambda: rare_mode(7),
-}
-
-
-class Case:
-    """A problem with the log score of every assignment of its free variables."""
-
-    def __init__(self, name):
-        self.problem = problem = restrict_to_support(problem_of(MODELS[name]())).problem
-        self.free = free_variables(problem)
-        self.logs = np.array([problem.score(np.array(x)) for x in itertools.product(*map(range, problem.cards))])
-        self.log_z = logsumexp(self.logs)
-        self.probabilities = np.exp(self.logs - self.log_z)
-
-    def cells(self, states):
-        return np.ravel_multi_index(tuple(states), self.problem.cards[self.free])
-
-    def proposal(self, passes=6):
-        plan = plan_buckets(self.problem, Recipe(self.free.tolist()), 4, 2**24, Budget())
-        run = BucketDescent(self.problem, plan.tree, plan.price)
-        for _ in range(passes):
-            run.advance(Budget())
-        assert not plan.tree.is_exact
-        return Proposal(run.passes(Budget()), run.best, Budget())
-
-    def assert_unbiased(self, runs):
-        """The weight that runs give each assignment, and their sum, must be its score within sampling error."""
-        masses = np.array(
-            [
-                math.exp(run.log_estimate - self.log_z)
-                * np.bincount(self.cells(run.states), run.weights, len(self.logs))
-                for run in runs
-            ]
-        )
-        assert not masses[:, self.logs == -np.inf].any()
-        likely = self.probabilities > 0.02
-        samples = np.column_stack([masses.sum(axis=1), masses[:, likely]])
-        errors = samples.std(axis=0) / math.sqrt(len(runs))
-        assert errors[0] < 0.1
-        assert (abs(samples.mean(axis=0) - [1, *self.probabilities[likely]]) <= 4.5 * errors + 1e-9).all()
-
-    def assert_distributed(self, states):
-        counts, expected = (
-            np.bincount(self.cells(states), minlength=len(self.logs)),
-            self.probabilities * states.shape[1],
-        )
-        assert not counts[self.logs == -np.inf].any()
-        common = expected > 10
-        assert counts[~common].sum() <= expected[~common].sum() + 5 * math.sqrt(expected[~common].sum()) + 1e-6
-        if common.sum() > 1:
-            assert (
-                chisquare(counts[common], expected[common] * counts[common].sum() / expected[common].sum()).pvalue
-                > 1e-4
-            )
+from tests.backend.sampling.cases import MODELS, Case
+from tests.models import pairwise, problem_of
 
 
 @pytest.fixture(params=MODELS, scope="module")
@@ -146,24 +63,6 @@ def test_annealing_is_unbiased_even_with_few_steps(name):
     case.assert_unbiased([annealer.run(0.005, rng, Budget()) for _ in range(50)])
 
 
-def test_a_sweep_keeps_the_distribution_and_tracks_the_energy(case):
-    rng, gibbs = np.random.default_rng(0), Gibbs(case.problem, 1e4)
-    cells = rng.choice(len(case.logs), 20_000, p=case.probabilities)
-    states = np.array(np.unravel_index(cells, case.problem.cards[case.free]), dtype=float)
-    energies = gibbs.energies(states) + gibbs.sweep(states, 1.0, rng, Budget())
-    np.testing.assert_allclose(energies, gibbs.energies(states), atol=1e-8)
-    case.assert_distributed(states.astype(int))
-
-
-def test_moves_set_copies_apart_and_enter_no_zero():
-    case = Case("zeros")
-    states = np.zeros((len(case.problem.cards), 500), np.uint8)
-    states[case.free] = np.array(np.unravel_index([case.logs.argmax()], case.problem.cards[case.free]))
-    shake(case.problem, states, 2**24, np.random.default_rng(0), Budget(work=1))
-    cells = case.cells(states[case.free])
-    assert len(set(cells)) > 10 and np.isfinite(case.logs[cells]).all()
-
-
 @pytest.mark.parametrize("max_bytes", [math.inf, 1])
 def test_exact_draws_follow_the_model_also_in_slices(case, max_bytes, monkeypatch):
     monkeypatch.setattr(pricing, "_NEGLIGIBLE_ENTRIES", 4)
@@ -190,7 +89,7 @@ def test_a_pool_weighs_runs_by_size_and_knows_when_they_disagree():
         pool = Pool(problem, 1000)
         for number, log in enumerate(logs):
             run = Particles(log, np.full((2, 500), number % 2, np.uint8), np.full(500, 1 / 500))
-            pool.add(pool.digester.digest(run, 1 + number % 2, rng))
+            pool.add(pool.summariser.summary(run, 1 + number % 2, rng))
         return pool
 
     calm = pool_of([math.log(1.2), math.log(0.9)] * 6)

@@ -1,0 +1,88 @@
+"""The range of an event's probability, given its mass at each state of a Markov blanket.
+
+The probability is ``sum(N * m) / sum(D * m)``, where ``m`` is the distribution that the outside alone gives the
+blanket. So it lies between the least and the greatest ``N / D``, and it is at most ``t`` if
+``sum((N - t * D) * m) <= 0``. That sum is bounded one variable at a time: each state gets the least probability
+that it can have under ``m``, given the later variables, and what is left over goes to the worst state.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from ..model.arrays import FloatArray
+from ..runtime.budget import Budget
+
+# This much probability is always left over. It covers rounding, and keeps sums whose logs span the room from underflow.
+_LEFT_OVER, _LOG_ROOM = 1e-8, 150.0
+_ROOT_STEPS = 5
+# This stands for every positive probability below it, so that 0 always means impossible.
+LEAST_PROBABILITY = sys.float_info.min
+_SECONDS_PER_ENTRY, _SECONDS_PER_AXIS = 8e-9, 1.5e-5
+
+
+def plain_range(logs: FloatArray) -> tuple[float, float]:
+    """Return the least and greatest probability, given the log masses of the event and of its complement."""
+    with np.errstate(invalid="ignore"):
+        odds = np.ravel(logs[0] - logs[1])
+    low, high = np.fmin.reduce(odds), np.fmax.reduce(odds)
+    if math.isnan(low):
+        return 0.0, 1.0
+    return float(expit(low)), max(float(expit(high)), LEAST_PROBABILITY) if high > -np.inf else 0.0
+
+
+def can_be_narrowed(logs: FloatArray) -> bool:
+    """Whether the masses are near enough to each other for `narrowed_range`."""
+    return bool(-np.inf < logs.max() < logs.min(where=logs > -np.inf, initial=np.inf) + _LOG_ROOM)
+
+
+def narrowed_range(
+    logs: FloatArray, floors: Sequence[FloatArray], low: float, high: float, budget: Budget
+) -> tuple[float, float]:
+    """Narrow the plain range ``low, high``. It overwrites ``logs``.
+
+    ``floors[k]`` has the least probabilities of the blanket's variable ``k``, and broadcasts over the later axes.
+    """
+    logs -= logs.max()
+    inside, total = np.exp(logs, out=logs).reshape(2, -1)
+    total += inside
+    weights = []
+    for axis, floor in enumerate(floors, start=1):
+        budget.check()
+        least = np.broadcast_to(floor * (1 - _LEFT_OVER), logs.shape[axis:]).reshape(logs.shape[axis], -1)
+        weights.append((least, 1 - least.sum(axis=0)))
+
+    def excess(threshold: float, sign: int) -> float:
+        budget.check()
+        budget.charge(_SECONDS_PER_ENTRY * total.size + _SECONDS_PER_AXIS * len(weights))
+        signed = total * (-sign * threshold)
+        (np.add if sign > 0 else np.subtract)(signed, inside, out=signed)
+        for least, left_over in weights:
+            columns = signed.reshape(least.shape)
+            signed = columns.max(axis=0)
+            signed *= left_over
+            signed += np.einsum("sc,sc->c", columns, least)
+        return float(signed[0])
+
+    high = min(_safe_root(lambda threshold: excess(threshold, 1), high, low), high)
+    return min(_safe_root(lambda threshold: excess(threshold, -1), low, high), high), high
+
+
+def _safe_root(excess: Callable[[float], float], safe: float, unsafe: float) -> float:
+    """Move from ``safe`` toward ``unsafe`` while a convex function is at most 0, as it is below any chord's root."""
+    below, above = min(excess(safe), 0.0), excess(unsafe)
+    if above <= 0:
+        return unsafe
+    for step in range(_ROOT_STEPS):
+        # The chord's root is always safe, so look beyond it.
+        share = below / (below - above)
+        probe = safe + (unsafe - safe) * (share + (1 - share) * (0.3 if step % 2 else 0.5))
+        if (value := excess(probe)) <= 0:
+            safe, below = probe, value
+        else:
+            unsafe, above = probe, value
+    # As a mean with positive weights, so that a tiny probability is not lost to cancellation.
+    return safe * (above / (above - below)) + unsafe * (below / (below - above))

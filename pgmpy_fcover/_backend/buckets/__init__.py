@@ -1,1 +1,0 @@
-"""Weighted mini-buckets, the dual of the conditional cover."""

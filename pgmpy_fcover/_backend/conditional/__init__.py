@@ -1,0 +1,1 @@
+"""The conditional class's solver. Start at solver.py."""

@@ -1,1 +1,0 @@
-"""What the engines share: problems, arrays, kernels, budgets and propagation."""

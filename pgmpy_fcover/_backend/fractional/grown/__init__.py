@@ -1,0 +1,1 @@
+"""Tabulated regions that grow. Start at schedule.py."""

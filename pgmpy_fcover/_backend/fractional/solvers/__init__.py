@@ -1,0 +1,1 @@
+"""The solvers of the paper's class. method.py chooses among them."""

@@ -1,0 +1,152 @@
+"""The paper's method with regions that are eliminated: what chosen and listed regions have in common."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...conditional.solver import ConditionalMethod, ConditionalSolver
+from ...large.solver import LargeSolver
+from ...model.arrays import BoolArray, FloatArray, groups_of
+from ...model.graph import components_of
+from ...model.problem import FactorGroup, Problem
+from ...runtime.budget import Budget
+from ...solver import Solver
+from ..covers import with_cut_scopes, with_regions
+from ..regions import Regions, blocks_of
+from ..wide.cover import WideBound, WideCover
+from ..wide.presolved import PresolvedComponents
+from .interface import CoverSolver, Listing, singleton_cover
+
+# A listed region with more states than this is eliminated, unless it is a factor's scope.
+MOST_TABULATED_STATES = 2**16
+# Tables above this share of the memory limit are freed between calls.
+_RESTING_MEMORY = 1 / 25
+
+
+class WideSolver(CoverSolver):
+    """The ``conditional`` solver presolves, and eliminates the whole problem if it can. Its own bound is never used."""
+
+    def __init__(self, problem: Problem, conditional: ConditionalMethod, uses_highs: bool) -> None:
+        super().__init__(problem)
+        self._method, self._uses_highs = conditional, uses_highs
+        self._components: PresolvedComponents | None = None
+        self._is_refuted = False
+
+    @cached_property
+    def conditional(self) -> ConditionalSolver | LargeSolver:
+        return self._method.solver_for(self.problem)
+
+    @property
+    @abstractmethod
+    def _cover(self) -> WideCover | None:
+        """The cover that is being worked on."""
+
+    @property
+    @abstractmethod
+    def _bound(self) -> WideBound | None:
+        """The best bound from wide regions, unless small ones have a better."""
+
+    @property
+    def _solved(self) -> Solver | None:
+        """What has eliminated every component. Only near matches in the presolve can keep that from being exact."""
+        solver = vars(self).get("conditional")
+        if isinstance(solver, ConditionalSolver) and not solver.exact:
+            return solver.presolved_solver if solver.presolved_solver.exact else None
+        return solver if solver is not None and solver.exact else None
+
+    @property
+    def upper_bound(self) -> float:
+        if self._is_refuted:
+            return -math.inf
+        if (solved := self._solved) is not None:
+            return solved.upper_bound
+        return self.problem.crude_bound if (bound := self._bound) is None else bound.value
+
+    @property
+    def exact(self) -> bool:
+        if self._solved is not None:
+            return self.conditional.exact
+        is_uncut = (bound := self._bound) is not None and bound.exact
+        return self.upper_bound == -math.inf or (
+            is_uncut and self._components is not None and self._components.is_exact
+        )
+
+    @property
+    def lower_bound(self) -> float:
+        return self.conditional.lower_bound if "conditional" in vars(self) else -math.inf
+
+    @property
+    def optimality_gap(self) -> float:
+        cover = self._cover
+        return 0.0 if self._solved is not None else math.inf if cover is None else cover.optimality_gap
+
+    @property
+    def largest_region(self) -> int:
+        if self._solved is not None:
+            return self.conditional.largest_region
+        return 1 if (bound := self._bound) is None else bound.largest_table
+
+    @property
+    def retained_bytes(self) -> float:
+        own = 0.0 if (cover := self._cover) is None else cover.plan.retained_bytes
+        return own + (self.conditional.retained_bytes if "conditional" in vars(self) else 0.0)
+
+    def rest(self) -> None:
+        if (cover := self._cover) is not None and cover.plan.bytes > _RESTING_MEMORY * self._method.max_bytes:
+            cover.plan.release()
+        if "conditional" in vars(self):
+            self.conditional.rest()
+
+    def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
+        problem, bound = self.problem, self._bound
+        if self._solved is not None or self._is_refuted:
+            return lambda: _whole_components(problem, factors)
+        if bound is None:
+            return lambda: singleton_cover(problem)
+        return lambda: _with_scopes(bound, factors)
+
+    def choose_regions(self) -> None:
+        self.start(Budget())
+
+    def beliefs(self, budget: Budget) -> FloatArray:
+        if self._solved is not None:
+            return self.conditional.beliefs(budget)
+        if (bound := self._bound) is None or self._components is None:
+            return self.problem.unary_beliefs
+        return self._components.beliefs(bound, budget)
+
+    def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
+        if self._solved is not None:
+            return self.conditional.local_joint(variables)
+        bound, components = self._bound, self._components
+        return None if bound is None or components is None else components.local_joint(bound, variables)
+
+    def exact_joint(self, variables: Sequence[int], budget: Budget) -> FloatArray | None:
+        if self._solved is not None:
+            return self.conditional.exact_joint(variables, budget)
+        return super().exact_joint(variables, budget)
+
+    def clamped_log_partition(self, allowed: BoolArray, budget: Budget) -> float | None:
+        return None if self._solved is None else self.conditional.clamped_log_partition(allowed, budget)
+
+    def _eliminate_if_easy(self, budget: Budget) -> None:
+        if isinstance(conditional := self.conditional, ConditionalSolver):
+            conditional.eliminate_if_easy(budget)
+        else:
+            conditional.settle(budget)
+
+
+def _with_scopes(bound: WideBound, factors: Sequence[FactorGroup]) -> Listing:
+    """Add the factors' scopes, which take part in the messages, except in components that are one region."""
+    is_covered = np.diff(bound.regions.around.indptr) > 1
+    return with_regions(bound.regions, bound.cover, (scopes[is_covered[scopes].any(axis=1)] for scopes, _ in factors))
+
+
+def _whole_components(problem: Problem, factors: Sequence[FactorGroup]) -> Listing:
+    regions = Regions(len(problem.cards), blocks_of(groups_of(components_of(problem))))
+    if regions.sizes(problem.cards).max(initial=0) > MOST_TABULATED_STATES:
+        return regions, np.ones(len(regions))
+    return with_cut_scopes(regions, np.ones(len(regions)), problem.groups, factors)

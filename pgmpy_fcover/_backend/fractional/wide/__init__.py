@@ -1,0 +1,1 @@
+"""Regions that are eliminated instead of tabulated. Start at schedule.py."""

@@ -1,0 +1,1 @@
+"""Gibbs moves, which the samplers, MAP, the lower bound and learning share."""

@@ -1,0 +1,251 @@
+"""Fit a network's tables to data: exactly where elimination fits, and else by a bound and then by samples."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conditional.solver import ConditionalMethod
+from ..exact.contraction import ExactPlan
+from ..exact.pricing import BACKWARD_FACTOR, plan_exact
+from ..exact.search import ExactSearch
+from ..minibucket.circuit import links_within
+from ..model.arrays import FloatArray
+from ..runtime.budget import Budget, OutOfTimeError
+from ..session.session import Session
+from ..session.tightening import tighten
+from .ascent import Ascent, Evaluated, Likelihood
+from .layout import Layout
+from .partition import LEAF_SECONDS, NarrowPartition, Partition, TreePartition
+from .preconditioner import WHITENING_ROWS, Preconditioner
+from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
+from .sampled import SampledAscent
+from .split import SplitPartition, split_to_fit
+
+# The priced seconds of a fit without a time limit, and what it gets for each factor on top.
+_DEFAULT_WORK, _WORK_PER_FACTOR = 10.0, 2e-4
+# Elimination is chosen if this many gradients fit the time. Without a limit one may take this long, and it gets more.
+_FEWEST_GRADIENTS, _DEFAULT_GRADIENT_PRICE, _DEFAULT_GRADIENTS = 40, 0.5, 80
+# A tree that is within this factor of fitting is improved, for as long as this many gradients or this share take.
+_HOPEFUL_FACTOR, _SEARCH_GRADIENTS, _SEARCH_SHARE = 30, 4, 0.05
+# Greedy orders take about this many times their nominal price. Past the search's share, a sweep is used instead.
+_GREEDY_FACTOR = 5
+# Split buckets are sized so that this many gradients fit their share of the time.
+_BOUND_GRADIENTS = 300
+# The shares of the time left for the bound's ascent if samples follow, and for whatever precedes the last bound.
+_BOUND_SHARE, _FITTING_SHARE = 0.25, 0.8
+# The sums over empty cells are sized so that this many gradients fit the time.
+_CLAMPED_GRADIENTS = 60
+# Correlations are undone if that takes under this share of the time, and no longer than this many gradients.
+_WHITENING_SHARE, _WHITENING_GRADIENTS = 0.15, 100
+# Hidden variables get up to this many random starts, while under this share of the time is spent.
+_STARTS, _RESTART_SHARE = 4, 0.1
+# A random start spreads a variable's log odds about this far. Less lingers where hidden states are all alike, and
+# more ends on lower peaks.
+_START_SPREAD = 0.25
+# With no penalty at all, the logs of unseen combinations run off past what floats hold. This moves marginals by 1e-7.
+_LEAST_RIDGE = 2e-9
+# The last bound is not tightened for fewer nats than this.
+_TOLERANCE = 1e-3
+
+
+class Settings(NamedTuple):
+    """``ridge`` weighs the penalty against the mean log likelihood.
+
+    If the caller ``counts_iterations``, an exact fit needs no other limit.
+    """
+
+    ridge: float
+    tol: float
+    counts_iterations: bool
+    samples: bool
+    max_memory: float
+    seed: int
+
+
+class Fit(NamedTuple):
+    """Parameters, a lower bound on their mean log likelihood, and the upper bound on ln Z that it rests on."""
+
+    parameters: FloatArray
+    log_likelihood: float
+    log_partition: float
+    exact_clamped: bool
+    exact_log_partition: bool
+    method: str
+
+    @property
+    def exact(self) -> bool:
+        return self.exact_clamped and self.exact_log_partition
+
+
+def exact_method(max_memory: float, seed: int = 0) -> ConditionalMethod:
+    """Return the method that is exact wherever it can be."""
+    return ConditionalMethod(math.inf, max_memory, None, seed)
+
+
+class Learning:
+    """``fit`` is replaced as a whole, so an exception at any point leaves bounds that hold for its parameters.
+
+    ``rows`` hold all the data but the rows that are wholly empty. ``report`` is called after each iteration, and
+    stops the fit by raising.
+    """
+
+    def __init__(
+        self, layout: Layout, rows: Rows, settings: Settings, start: FloatArray | None, mapper: Mapper
+    ) -> None:
+        settings = settings._replace(ridge=max(settings.ridge, _LEAST_RIDGE))
+        self._layout, self._rows, self.settings, self._mapper = layout, rows, settings, mapper
+        self._method = exact_method(settings.max_memory, settings.seed)
+        self._rng, self._share = np.random.default_rng(settings.seed), float(rows.weights.sum())
+        # If sums over empty cells have to be rebuilt, this is a ``max_memory`` that would hold them all.
+        self.wanted_memory = 0.0
+        if not layout.entry_count:
+            self.fit = Fit(np.zeros(0), 0.0, 0.0, True, True, "exact")
+            return
+        self._counts, self._gaps = separated(layout, rows)
+        guessed = self._counts + layout.counts(*filled(layout, self._gaps, self._rng))
+        rarest = 1 / (len(rows.weights) + 100)
+        self._preconditioner = Preconditioner(layout, guessed / self._share, settings.ridge, rarest)
+        self._is_cold, self._has_hidden = start is None, bool((rows.states.max(axis=1) == EMPTY).any())
+        parameters = self._preconditioner.shortest(self._preconditioner.independent if start is None else start)
+        # One completion of a row has no more clamped than all, and no assignment beats every table's peak.
+        logs = parameters[layout.parameter_of]
+        ceiling = float(np.maximum.reduceat(logs, layout.starts[:-1]).sum() + np.log(layout.cards).sum())
+        self.fit = Fit(parameters, float(guessed @ logs) - self._share * ceiling, ceiling, False, False, "start")
+
+    def run(self, clock: Budget | None, report: Callable[[], None], tick: Callable[[], None]) -> str:
+        """Spend the time on ``clock``, or else the default effort, and return why the fit stopped."""
+        if self.fit.exact:
+            return "converged"
+        work, converged = _DEFAULT_WORK + _WORK_PER_FACTOR * len(self._layout.sizes), False
+        with contextlib.suppress(OutOfTimeError):
+            likelihood = self._planned(clock or Budget(work=work))
+            if likelihood.partition.exact:
+                work = max(work, _DEFAULT_GRADIENTS * likelihood.price)
+                budget = clock or Budget(work=None if self.settings.counts_iterations else work)
+                self._whiten_if_it_pays(likelihood.price, budget)
+                converged = self._ascend(likelihood, budget, report)[1]
+            else:
+                budget = clock or Budget(work=work + _DEFAULT_GRADIENTS * likelihood.clamped.price)
+                converged = self._fit_past_elimination(likelihood, budget, report, tick)
+                self._tighten_last_bound(budget, tick)
+        return "converged" if converged else "work_limit" if clock is None else "time_limit"
+
+    def _planned(self, budget: Budget) -> Likelihood:
+        layout, links, memory = (
+            self._layout,
+            self._links(budget.remaining / _CLAMPED_GRADIENTS),
+            self.settings.max_memory,
+        )
+        tables = self._method.max_bytes
+        clamped = ClampedPartition(
+            layout, self._counts, self._gaps, links, budget, self._mapper, tables, memory - tables
+        )
+        if clamped.wanted_bytes > tables:
+            self.wanted_memory = 2 * clamped.wanted_bytes
+        # The sums are held throughout, so ln Z gets the rest of the memory.
+        self._method = exact_method(memory * (1 - clamped.nbytes / tables), self.settings.seed)
+        partition = NarrowPartition.if_it_fits(layout, self._links(math.inf), budget) or self._wide_partition(budget)
+        return Likelihood(layout, clamped, partition, self._share, self.settings.ridge)
+
+    def _whiten_if_it_pays(self, gradient_price: float, budget: Budget) -> None:
+        """Use the data's correlations. They tell how the likelihood curves, but not how a loose bound does."""
+        count = min(len(self._rows.weights), WHITENING_ROWS)
+        affordable = min(_WHITENING_SHARE * budget.remaining, _WHITENING_GRADIENTS * gradient_price)
+        if not self._has_hidden and self._preconditioner.whitening_price(count, self._method.max_bytes) < affordable:
+            self._preconditioner.whiten(filled(self._layout, self._rows.thinned(count, self._rng), self._rng), budget)
+
+    def _links(self, price: float) -> float:
+        """Return the size of a circuit whose pass has about that price, and that fits half of the memory."""
+        return links_within(price, self._method.max_bytes / 2)
+
+    def _wide_partition(self, budget: Budget) -> Partition:
+        problem = self._layout.problem(np.zeros(self._layout.entry_count))
+        search = ExactSearch(problem, self._method.max_bytes, self.settings.seed)
+        if _GREEDY_FACTOR * search.finder.min_fill_seconds > _SEARCH_SHARE * budget.remaining:
+            order = search.finder.sweep(budget).variables
+        elif (plan := self._affordable_plan(search, budget)) is not None:
+            return TreePartition(self._layout, plan)
+        else:
+            order = search.orders[0].variables
+        seconds = _FITTING_SHARE * (_BOUND_SHARE if self.settings.samples else 1) * budget.remaining
+        tree = split_to_fit(problem, order, self._links(search.pace.price(seconds / _BOUND_GRADIENTS, budget)), budget)
+        return SplitPartition(self._layout, problem, tree, budget)
+
+    def _affordable_plan(self, search: ExactSearch, budget: Budget) -> ExactPlan | None:
+        search.open(budget)
+        seconds = search.pace.price(budget.remaining, budget)
+        allowed = _DEFAULT_GRADIENT_PRICE if budget.is_counted else seconds / _FEWEST_GRADIENTS
+        allowed -= LEAF_SECONDS * search.problem.factor_count
+        while (price := BACKWARD_FACTOR * search.forecast()[0]) < _HOPEFUL_FACTOR * allowed:
+            if search.spent >= min(_SEARCH_GRADIENTS * price, _SEARCH_SHARE * seconds):
+                break
+            search.improve(budget)
+        if search.plan is None or allowed <= 0:
+            return None
+        cards = self._layout.cards.tolist()
+        return plan_exact(search.plan.tree, cards, self._method.max_bytes, allowed, marginals=True)
+
+    def _ascend(self, likelihood: Likelihood, budget: Budget, report: Callable[[], None]) -> tuple[Evaluated, bool]:
+        """Climb from the present parameters or, with hidden variables, from a few random ones."""
+        is_hidden = self._is_cold and self._has_hidden
+        method, total, centre = "exact" if likelihood.exact else "bound", budget.remaining, self.fit.parameters
+        best: Evaluated | None = None
+        converged = False
+
+        def offer(point: Evaluated) -> None:
+            nonlocal best
+            if best is None or point.objective >= best.objective:
+                best = point
+                self._adopt(point, likelihood, method)
+            report()
+
+        for _ in range(_STARTS if is_hidden else 1):
+            parameters = self._scattered(centre) if is_hidden else centre
+            offer(start := likelihood.at(parameters, likelihood.partition.first_variational, budget))
+            converged |= Ascent(likelihood, self._preconditioner, start, offer).run(self.settings.tol, budget)
+            if budget.remaining < (1 - _RESTART_SHARE) * total:
+                break
+        assert best is not None
+        return best, converged
+
+    def _scattered(self, parameters: FloatArray) -> FloatArray:
+        degree = self._layout.strides.nnz / np.count_nonzero(self._layout.cards > 1)
+        return self._preconditioner.shortest(self._rng.normal(parameters, _START_SPREAD / math.sqrt(degree)))
+
+    def _fit_past_elimination(
+        self, likelihood: Likelihood, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
+    ) -> bool:
+        settings, fitting = self.settings, budget.part(_FITTING_SHARE * budget.remaining)
+        sampler = SampledAscent(likelihood, self._preconditioner, self._method.max_bytes, settings.seed, self._mapper)
+        if not settings.samples or not sampler.fits((1 - _BOUND_SHARE) * fitting.remaining):
+            return self._ascend(likelihood, fitting, report)[1]
+        given = self.fit.parameters
+        starts = [self._ascend(likelihood, fitting.part(_BOUND_SHARE * fitting.remaining), report)[0]]
+        if not self._is_cold:
+            # An earlier fit's tables may be far better than the bound can tell.
+            starts.append(likelihood.at(given, starts[0].variational, fitting))
+        self._whiten_if_it_pays(math.inf, fitting)
+        for point in sampler.improvements(starts, fitting, tick):
+            self._adopt(point, likelihood, "samples")
+            report()
+        return False
+
+    def _tighten_last_bound(self, budget: Budget, tick: Callable[[], None]) -> None:
+        """Bound ln Z for the final tables alone, which affords far larger regions, or one elimination."""
+        problem = self._layout.problem(self.fit.parameters[self._layout.parameter_of])
+        session = Session(self._method, problem, np.ones(len(problem.state_owner), dtype=bool))
+        try:
+            tighten(session, budget.part(budget.remaining), None, _TOLERANCE, lambda _: tick())
+        finally:
+            fit, bound = self.fit, session.upper_bound
+            if session.exact or bound < fit.log_partition:
+                value = fit.log_likelihood + self._share * (fit.log_partition - bound)
+                self.fit = fit._replace(log_likelihood=value, log_partition=bound, exact_log_partition=session.exact)
+
+    def _adopt(self, point: Evaluated, likelihood: Likelihood, method: str) -> None:
+        value = point.clamped_log_z - self._share * point.log_partition
+        exact = likelihood.clamped.exact, likelihood.partition.exact
+        self.fit = Fit(point.parameters, value, point.log_partition, *exact, method)

@@ -1,0 +1,55 @@
+"""The likelihood of new rows under fitted tables."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import FloatArray
+from ..model.restriction import clamping
+from ..runtime.budget import Budget
+from ..session.session import Session
+from ..session.tightening import tighten
+from ..solver import Method
+from .layout import Layout
+from .rows import EMPTY, Mapper, Rows, batch_of, batched, separated
+
+# Rows that are scored just once get this many links in all, and this many sweeps of mean field.
+_LINKS, _SWEEPS = 2**27, 30
+# A row that must be eliminated by itself may take this many priced seconds.
+_ROW_WORK = 60.0
+
+
+class ClampedLogZ(NamedTuple):
+    """A lower bound, and whether it is the value."""
+
+    value: float
+    exact: bool
+
+
+def clamped_log_z(
+    layout: Layout, rows: Rows, logs: FloatArray, method: Method, insists: bool, mapper: Mapper
+) -> ClampedLogZ:
+    """Return the rows' weighted log mass. If it ``insists``, rows too wide for a batch are eliminated one by one."""
+
+    def scored(part: tuple[Rows, float]) -> tuple[Rows, ClampedLogZ]:
+        counts, sums = batch_of(layout, *part, Budget())
+        return part[0], ClampedLogZ(float(counts @ logs) + sums.at(logs, Budget(), _SWEEPS)[0], sums.exact)
+
+    counts, gaps = separated(layout, rows)
+    masses = [ClampedLogZ(float(counts @ logs), True)]
+    for own, mass in mapper(scored, batched(layout, gaps, _LINKS, method.max_bytes)):
+        masses.append(mass if mass.exact or not insists else _one_by_one(layout, own, logs, method) or mass)
+    return ClampedLogZ(math.fsum(mass.value for mass in masses), all(mass.exact for mass in masses))
+
+
+def _one_by_one(layout: Layout, rows: Rows, logs: FloatArray, method: Method) -> ClampedLogZ | None:
+    problem, total = layout.problem(logs), 0.0
+    for states, weight in zip(rows.states.T, rows.weights.tolist(), strict=True):
+        known = np.flatnonzero(states != EMPTY)
+        session = Session(method, problem, clamping(problem, zip(known, states[known], strict=True)))
+        tighten(session, Budget(work=_ROW_WORK), None, 0.0)
+        if not session.exact:
+            return None
+        total += weight * session.upper_bound
+    return ClampedLogZ(total, True)

@@ -1,0 +1,1 @@
+"""Lower bounds on ln Z by structured mean field. Start at schedule.py."""

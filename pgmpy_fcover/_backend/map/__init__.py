@@ -1,0 +1,1 @@
+"""MAP and marginal MAP. Start at schedule.py."""

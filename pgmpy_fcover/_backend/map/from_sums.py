@@ -1,0 +1,123 @@
+"""What a maximum takes from sums: exact joints, samples, a cap on its bound, and the scores of wide sums."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..conditional.solver import ConditionalMethod
+from ..model.arrays import IntArray
+from ..model.objective import BoundUpdate
+from ..model.restriction import clamping
+from ..presolve.reduce import reduce_sum
+from ..runtime.budget import Budget
+from ..sampling.sequential import resampling_run
+from ..session.session import Session
+from ..session.tightening import tighten
+from .search import MapSearch
+
+# The bits of the largest joint that is enumerated, and the priced seconds for its ln Z without a time limit.
+_MOST_ENUMERATED_BITS, _ENUMERATING_WORK = 12, 3.0
+# A sum that simplifies to this share of the variables is far easier than its maximum.
+_FAR_SMALLER = 0.25
+# ln Z is tightened if an exact answer is forecast within this many times its time. Forecasts fall as it goes on.
+_REACH, _TOLERANCE = 16.0, 0.02
+# So many samples are drawn, if this many bytes for each of their factors fit.
+_DRAWS, _BYTES_PER_FACTOR = 1024, 64
+
+
+class SumQuestions:
+    """One call's questions to the conditional method. Its steps yield `BoundUpdate` for the search."""
+
+    def __init__(self, session: Session, search: MapSearch) -> None:
+        self._own, self._search, self._problem = session, search, search.objective.problem
+        self._queried = np.flatnonzero(search.objective.maximised).tolist()
+        self._has_consulted = False
+
+    @cached_property
+    def _session(self) -> Session:
+        """The caller's session, unless that has limits on its regions, which are not meant for maxima."""
+        own, method = self._own, self._own.method
+        if method.seeks_exact:
+            return own.conditional
+        without_limits = ConditionalMethod(math.inf, method.max_bytes, None, method.seed)
+        unlimited = Session(without_limits, own.source, own.allowed, own.record)
+        return own.conditional if unlimited.large else unlimited
+
+    def enumerate(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Take the largest entry of the exact joint, if few variables are maximised over and the rest is summed."""
+        queried, cards = self._queried, self._problem.cards
+        if not self._search.objective.summed.any() or np.log2(cards[queried]).sum() > _MOST_ENUMERATED_BITS:
+            return
+        yield self._bound(Budget(work=_ENUMERATING_WORK) if budget.is_counted else budget.within(0.5))
+        if not (session := self._session).exact:
+            return
+        with session.working():
+            joint = session.solver.exact_joint(queried, budget.halved()) if queried else np.ones(())
+            if joint is not None:
+                assignment = np.zeros_like(cards)
+                assignment[queried] = np.unravel_index(joint.argmax(), joint.shape)
+                score = session.upper_bound + math.log(joint.max() / joint.sum())
+                yield BoundUpdate(score, assignment, score)
+
+    def consult(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Bound ln Z and sample, if the sum simplifies much further than the maximum does, as noisy ORs do."""
+        if self._has_consulted or all(scopes.shape[1] < 3 for scopes, _ in self._problem.groups):
+            return
+        self._has_consulted = True
+        reduction = reduce_sum(self._problem, budget)
+        is_small = (reduction.problem.cards > 1).sum() < _FAR_SMALLER * self._search.size
+        if not is_small and len(reduction.problem.cards) == len(self._problem.cards):
+            return
+        yield self._bound(budget.within(0.8))
+        with (session := self._session).working():
+            yield from self._search.take(self._samples(budget), budget)
+        session.presolved_solver.release()
+
+    def rescore(self, budget: Budget, count: int, *, trusts_moves: bool) -> Iterator[BoundUpdate]:
+        """Bound the mass of up to ``count`` assignments from below: the moves', the relaxation's and the beliefs'."""
+        search = self._search
+        candidates = [search.assignment] if trusts_moves else []
+        if (decoded := search.decoded) is not None and self._problem.score(decoded) > -math.inf:
+            candidates.append(decoded)
+        if len(candidates) < count:
+            with (session := self._session).working():
+                session.solver.start(share := budget.within(1 / (count + 1)))
+                yield BoundUpdate(session.upper_bound)
+                if (found := session.local.feasible(session.solver.beliefs(share), share)) is not None:
+                    candidates.append(found)
+            session.presolved_solver.release()
+        distinct = list({each[self._queried].tobytes(): each for each in [*candidates, search.assignment]}.values())
+        for done, assignment in enumerate(chosen := distinct[:count]):
+            budget.check()
+            yield BoundUpdate(
+                assignment=assignment, score=self._clamped_log_z(assignment, budget.within(1 / (len(chosen) - done)))
+            )
+
+    def _bound(self, budget: Budget) -> BoundUpdate:
+        """Return a first bound on ln Z, or ln Z itself if that is within reach."""
+        session = self._session
+        session.start(budget.counted(budget.remaining))
+        if not session.exact and session.outlook().exact_seconds < _REACH * budget.remaining:
+            tighten(session, budget, None, _TOLERANCE)
+        return BoundUpdate(session.upper_bound)
+
+    def _samples(self, budget: Budget) -> IntArray:
+        solver, method = self._session.presolved_solver, self._session.method
+        problem, rng = solver.problem, np.random.default_rng(method.seed)
+        count = int(np.clip(method.max_bytes / _BYTES_PER_FACTOR / (1 + self._problem.factor_count), 1, _DRAWS))
+        if (states := solver.exact_samples(count, rng, budget.counted(budget.remaining))) is None:
+            proposal = solver.proposal(budget, budget.part(budget.remaining / 4))
+            drawn = resampling_run(proposal, count, rng, budget).states
+            states = np.zeros((len(problem.cards), drawn.shape[1]), dtype=drawn.dtype)
+            states[problem.cards > 1] = drawn
+        return self._session.presolved.postsolve_samples(states, rng)
+
+    def _clamped_log_z(self, assignment: IntArray, budget: Budget) -> float:
+        """Return a lower bound on the mass at the queried states, exact where that is affordable."""
+        session = self._session
+        states = session.restriction.postsolve_assignment(assignment)[self._queried].tolist()
+        branch = session.narrowed(clamping(session.source, zip(self._queried, states, strict=True)))
+        branch.improve_lower_bound(budget, settle=False)
+        return branch.lower_bound

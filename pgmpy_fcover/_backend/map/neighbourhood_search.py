@@ -1,0 +1,132 @@
+"""Improve a population of assignments by exact block moves under fading noise."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.arrays import FloatArray, IntArray
+from ..model.objective import BoundUpdate, Objective, scores_of
+from ..model.problem import Problem
+from ..model.restriction import restrict
+from ..runtime.budget import Budget
+from .block_moves import ENTRY_BYTES, Move, moved, plan_move
+
+# With this many members and bits in a bucket, a move costs little more than its bookkeeping.
+MEMBERS, _FIRST_BITS = 16, 10
+# Each fruitless generation adds a bit, up to this many more. A single assignment gets as many at once.
+_SPARE_BITS = 4
+# Summed variables are pinned until their buckets have this many bits, and a move's have room for two more.
+_SUM_BITS, _ROOM_BITS = 12, 2
+# The entries of all members' sums. Up to this, members are given up before variables are pinned.
+_SUM_ENTRIES = 2**22
+# The members' first noise, as multiples of the objective's scale: from one that only breaks ties to one that melts.
+_HEATS = 0.02, 0.6
+# The noise has faded after this share of a generation's time.
+_COOLING_SHARE = 0.7
+
+
+class NeighbourhoodSearch:
+    """Keeps the ``best`` assignment. Its ``score`` is exact, or a lower bound if the sum is too wide.
+
+    To narrow the sum, some of its variables are pinned, which is to say maximised too.
+    """
+
+    def __init__(self, objective: Objective, max_bytes: float, rng: np.random.Generator, budget: Budget) -> None:
+        problem, self._max_bytes, self._rng = objective.problem, max(max_bytes, 2**22), rng
+        self.best, self.score = np.zeros_like(problem.cards), -math.inf
+        self._seeds: IntArray = np.zeros((len(problem.cards), 0), dtype=np.intp)
+        largest = max((math.log2(tables[0].size) for _, tables in problem.groups), default=0.0)
+        # So many bits fit in memory for one member, were all buckets equally large.
+        roomy_bits = math.log2(self._max_bytes / ENTRY_BYTES / max(len(problem.cards), 1))
+        self._scoring = _sums_block(objective, max(_SUM_BITS, largest), roomy_bits, budget)
+        summed = objective.summed & ~self._scoring.clamped
+        member_bytes = ENTRY_BYTES * (4 * _size_of(problem) + self._scoring.entries)
+        most = min(self._max_bytes / member_bytes, _SUM_ENTRIES / (self._scoring.entries + 1))
+        self._members = int(np.clip(most, 1, MEMBERS))
+        self._safe_bits = roomy_bits - math.log2(self._members)
+        room = max(_ROOM_BITS, math.log2(problem.cards.max(initial=1))) * bool(summed.any())
+        self._bits = max(_FIRST_BITS, largest, math.log2(self._scoring.widest) + room)
+        self.pinned = int((summed != objective.summed).sum())
+        # Moves count zeros as penalties, which lets them repair impossible seeds.
+        soft, self._floor, self._scale = objective.softened(), objective.floor, objective.scale
+        self._objective, self._soft = Objective(problem, summed), Objective(soft, summed)
+        self._plain = Objective(soft, np.zeros_like(summed))
+        self._most_bits = self._bits + _SPARE_BITS
+        budget.charge(sum(2e-4 + 4e-8 * tables.size for _, tables in problem.groups))
+
+    def take(self, states: IntArray, budget: Budget) -> BoundUpdate:
+        """Let the best few of ``(variables, assignments)`` join the next generation."""
+        if not states.shape[1]:
+            return BoundUpdate()
+        problem = self._soft.problem
+        scores = scores_of(problem, states)
+        budget.charge(sum(1e-4 + 1e-8 * scopes.size * len(scores) for scopes, _ in problem.groups))
+        best = np.unique(scores, return_index=True)[1][::-1][: (self._members + 3) // 4]
+        states, scores = states[:, best].astype(np.intp), scores[best]
+        if self._scoring.order:
+            states, scores = moved(self._soft, self._scoring, states, None, budget)
+        self._seeds = np.column_stack([states, self._seeds])[:, : self._members - self._members // 4]
+        return self._keep(states, scores)
+
+    def generation(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Spend ``budget`` on the seeds and on copies of the best."""
+        before, whole, rng = self.score, max(budget.remaining, 1e-9), self._rng
+        states = np.column_stack([self._seeds, *[self.best] * self._members])[:, : self._members]
+        heats = rng.permutation(np.geomspace(*_HEATS, self._members)) * self._scale
+        # Without sums far more variables move at once, which helps while the members are still hot.
+        roams = rng.random() < 0.5
+        while True:
+            progress = 1 - budget.remaining / whole
+            heat = max(1 - progress / _COOLING_SHARE, 1e-4)
+            objective = self._plain if roams and heat > 0.5 else self._soft
+            block = self._block(objective, self._bits, states, budget)
+            noise = heat * heats * self._noise(objective, budget)
+            states, scores = moved(objective, block, states, noise, budget)
+            yield self._keep(states, scores)
+            if budget.expired:
+                break
+        states = states[:, np.argsort(-scores, kind="stable")]
+        # The best members go on, since they may lie near other maxima than the best assignment does.
+        self._seeds = states[:, : (self._members + 3) // 4]
+        self._bits = min(self._bits + (self.score < before + 1e-6), self._most_bits)
+
+    def _block(self, objective: Objective, bits: float, states: IntArray, budget: Budget) -> Move:
+        rng, sums = self._rng, [variable for variable in self._scoring.order if objective.summed[variable]]
+        reluctance = rng.lognormal(0, 1, len(objective.summed))
+        while True:
+            block = plan_move(objective, sums, bits, reluctance, budget)
+            excess = ENTRY_BYTES * block.entries * states.shape[1] / self._max_bytes
+            if excess <= 1 or bits <= self._safe_bits:
+                break
+            bits -= 1 + math.log2(excess)
+        return block
+
+    def _noise(self, objective: Objective, budget: Budget) -> FloatArray:
+        owner = objective.problem.state_owner
+        budget.charge(2e-8 * len(owner) * self._members)
+        return self._rng.gumbel(size=(len(owner), self._members)) * ~objective.summed[owner, None]
+
+    def _keep(self, states: IntArray, scores: FloatArray) -> BoundUpdate:
+        if scores.max() <= max(self.score, self._floor):
+            return BoundUpdate()
+        self.best, self.score = states[:, scores.argmax()].astype(np.intp), float(scores.max())
+        return BoundUpdate(assignment=self.best, score=self.score)
+
+
+def _sums_block(objective: Objective, bits: float, most_bits: float, budget: Budget) -> Move:
+    """Return an order for the summed variables alone, with those clamped that must be pinned."""
+    problem, summed = objective.problem, objective.summed
+    if not summed.any():
+        return Move([], summed, 0.0, 1.0)
+    allowed = problem.indicator(np.zeros_like(problem.cards)) | summed[problem.state_owner]
+    sums, even = Objective(restrict(problem, allowed).problem, summed), np.ones(len(summed))
+    block = plan_move(sums, [], min(bits, most_bits), even, budget)
+    if block.clamped.any():
+        whole = plan_move(sums, [], min(math.log2(_SUM_ENTRIES), most_bits), even, budget)
+        return whole if not whole.clamped.any() and 4 * whole.entries < _SUM_ENTRIES else block
+    return block
+
+
+def _size_of(problem: Problem) -> int:
+    return 1 + len(problem.state_owner) + sum(tables.size for _, tables in problem.groups)

@@ -1,0 +1,142 @@
+"""The best assignment for one choice of summed variables, and the ways to improve it and its bound."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gibbs.annealing import annealed
+from ..lower.local import LocalSearch
+from ..model.arrays import BoolArray, IntArray
+from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
+from ..model.restriction import Restriction
+from ..presolve.presolved import PresolvedModel
+from ..runtime.budget import Budget
+from ..session.record import Incumbent, Record
+from .neighbourhood_search import MEMBERS, NeighbourhoodSearch
+from .presolve import presolve_maximum, presolved_assignment
+from .relaxation import Relaxation
+from .toulbar2 import Toulbar2
+
+# Preparing was hurried if it used over one part in so many of its time, and is redone with so many times more.
+_HURRY = 4
+# An exact answer that takes longer than this waits, since a search may well be quicker.
+_QUICK_SECONDS = 1.0
+# The last lap relaxes even if the shortest run is this many times its share, since no other will.
+_LAST_OVERRUN = 4
+# Annealing gets this share of the time for moves.
+_ANNEALING_SHARE = 0.3
+
+
+class _Engines(NamedTuple):
+    presolved: PresolvedModel
+    objective: Objective
+    moves: NeighbourhoodSearch
+    relaxation: Relaxation
+    toulbar2: Toulbar2
+
+
+class MapSearch(Incumbent):
+    """The search for one objective. Its steps yield `BoundUpdate` about the whole problem, for `note`."""
+
+    def __init__(self, local: LocalSearch, summed: BoolArray, restriction: Restriction, record: Record) -> None:
+        super().__init__(Objective(local.problem, summed), restriction, record)
+        self._local, self._rng = local, np.random.default_rng(local.seed)
+        self._engines: _Engines | None = None
+        self._anneals = True
+        # The seconds that were allowed for preparing, if they may have been too few.
+        self._hurried_in = math.inf
+        # The seconds of all laps so far.
+        self.spent = 0.0
+
+    @property
+    def size(self) -> int:
+        """The variables that simplification has left."""
+        return int((self._ready.presolved.problem.cards > 1).sum())
+
+    @property
+    def pinned(self) -> int:
+        """How many summed variables the moves treat as maximised, which makes their scores lower bounds."""
+        return self._ready.moves.pinned
+
+    @property
+    def decoded(self) -> IntArray | None:
+        """The latest relaxation's assignment, which an inexact score may have passed over."""
+        presolved, _, _, relaxation, _ = self._ready
+        return None if relaxation.decoded is None else presolved.postsolve_assignment(relaxation.decoded)
+
+    def gains_by_preparing(self, budget: Budget) -> bool:
+        """Whether it is unprepared, or was prepared in a hurry and now has far more time."""
+        return budget.remaining > _HURRY * self._hurried_in or self._engines is None
+
+    def find_possible(self, budget: Budget) -> Iterator[BoundUpdate]:
+        if self.score == -math.inf:
+            yield BoundUpdate(assignment=self._local.feasible(np.ones(len(self.objective.problem.state_owner)), budget))
+
+    def anneal_whole(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Anneal the problem as it stands, which needs the least preparation of all moves."""
+        for assignment in annealed(self.objective, 1, self._local.max_bytes, self._rng, budget).T:
+            yield BoundUpdate(assignment=assignment)
+
+    def prepare(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Presolve, and solve what is left if it is narrow."""
+        max_bytes, rng, allowed = self._local.max_bytes, self._rng, budget.remaining
+        presolved, objective = presolve_maximum(self.objective, budget)
+        moves, relaxation = (
+            NeighbourhoodSearch(objective, max_bytes, rng, budget),
+            Relaxation(objective, max_bytes, rng),
+        )
+        self._engines = _Engines(presolved, objective, moves, relaxation, Toulbar2(objective, max_bytes))
+        self._hurried_in = max(allowed, 0.0) if _HURRY * budget.spent > allowed else math.inf
+        yield BoundUpdate(objective.crude_bound)
+        yield self._postsolved(relaxation.solved(budget.part(_QUICK_SECONDS)))
+
+    def take(self, states: IntArray, budget: Budget) -> Iterator[BoundUpdate]:
+        """Start the next moves from the best of ``(variables, assignments)`` of the whole problem too."""
+        presolved, _, moves, *_ = self._ready
+        scores = scores_of(self.objective.problem, states)
+        best = np.unique(scores, return_index=True)[1][::-1][: MEMBERS // 4]
+        for assignment in states[:, best[scores[best] > -math.inf]].T.astype(np.intp):
+            yield BoundUpdate(assignment=assignment)
+            yield self._postsolved(moves.take(presolved_assignment(presolved, assignment, budget)[:, None], budget))
+
+    def relax(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
+        _, objective, moves, relaxation, _ = self._ready
+        if budget.remaining > relaxation.least_seconds / (_LAST_OVERRUN if is_last else 1):
+            entropy = moves.score - objective.problem.score(moves.best) if moves.score > -math.inf else math.inf
+            yield from map(self._postsolved, relaxation.tighten(budget, moves.take, is_last=is_last, entropy=entropy))
+
+    def move(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Anneal, unless that has found nothing possible before, and then breed."""
+        _, objective, moves, *_ = self._ready
+        if not is_tight(moves.score, self.score):
+            yield from self.take(self.assignment[:, None], budget)
+        if self._anneals and not budget.expired:
+            share = budget.part(_ANNEALING_SHARE * budget.remaining)
+            states = annealed(objective, MEMBERS // 2, self._local.max_bytes, self._rng, share)
+            self._anneals = not states.size or scores_of(objective.problem, states).max() > -math.inf
+            yield self._postsolved(moves.take(states, budget))
+        if not budget.expired:
+            yield from map(self._postsolved, moves.generation(budget))
+
+    def prove(self, budget: Budget) -> Iterator[BoundUpdate]:
+        """Hand the problem to toulbar2, which knows no sums."""
+        _, _, moves, _, toulbar2 = self._ready
+        known = BoundUpdate(self.upper_bound, moves.best, self.score)
+        with contextlib.closing(toulbar2.search(known, budget)) as search:
+            for update in search:
+                if update.assignment is not None:
+                    yield self._postsolved(moves.take(update.assignment[:, None], budget))
+                yield BoundUpdate(update.upper_bound)
+
+    @property
+    def _ready(self) -> _Engines:
+        assert self._engines is not None
+        return self._engines
+
+    def _postsolved(self, update: BoundUpdate) -> BoundUpdate:
+        if update.assignment is None or update.score == -math.inf:
+            return BoundUpdate(update.upper_bound)
+        return update._replace(assignment=self._ready.presolved.postsolve_assignment(update.assignment))

@@ -1,1 +1,0 @@
-"""Most probable assignments, of all variables or of some: moves, relaxations and proofs."""

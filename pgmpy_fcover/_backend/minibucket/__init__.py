@@ -1,0 +1,1 @@
+"""Weighted mini-buckets, for sums, maxima and gradients. Start at schedule.py."""

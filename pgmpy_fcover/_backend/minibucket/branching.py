@@ -1,0 +1,108 @@
+"""Lower a bound whose regions cannot grow: split the states of a variable, and add up the branches' bounds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import FloatArray, IntArray
+from ..model.problem import Problem
+from ..model.restriction import restrict_to_support
+from ..runtime.budget import Budget
+from ..runtime.workers import Payload, current_workers
+from .descent import BucketDescent
+from .sizing import BucketPlan, fit_buckets
+from .splitting import Heuristic
+from .tree import BucketTree
+
+# A branch starts cold, and must catch up with the whole: it gets as many passes as that had, within this range.
+_FEWEST_PASSES, _MOST_PASSES = 10, 40
+# The likely half of a variable's states is the fewest that hold this share of its belief, and half of them at most.
+_LIKELY_MASS = 0.7
+# Even a variable that is all but certain frees room, so its entropy counts as this much more.
+_LEAST_ENTROPY = 0.05
+# Branching has converged when this many rounds together have gained less than the tolerance.
+_PATIENCE = 8
+
+
+class Branch(NamedTuple):
+    """A bound on the mass without the ``excluded`` states, and two sets of states to split it by, or none if exact."""
+
+    bound: float
+    excluded: IntArray
+    halves: tuple[IntArray, ...]
+
+
+class Bounder:
+    """Bounds branches of one problem by one heuristic, each with the largest regions that fit."""
+
+    def __init__(self, problem: Problem, heuristic: Heuristic, states: float, max_bytes: float, passes: int) -> None:
+        self.problem, self.heuristic, self._states, self._max_bytes = problem, heuristic, states, max_bytes
+        self._passes = passes
+        self.payload = Payload(Bounder, problem, heuristic, states, max_bytes, passes)
+
+    def bound(self, excluded: IntArray, budget: Budget) -> Branch:
+        allowed = np.ones(len(self.problem.state_owner), dtype=bool)
+        allowed[excluded] = False
+        if (restriction := restrict_to_support(self.problem, allowed)) is None:
+            return Branch(-math.inf, excluded, ())
+        problem = restriction.problem
+        if not problem.groups:
+            return Branch(problem.constant + float(np.log(problem.cards).sum()), excluded, ())
+        heuristic = self.heuristic._replace(order=[v for v in self.heuristic.order if problem.cards[v] > 1])
+        plan = fit_buckets(problem, heuristic, math.inf, self._max_bytes, math.inf, budget, self._states)
+        run = BucketDescent(problem, plan.tree, plan.price)
+        for _ in range(1 if plan.tree.is_exact else self._passes):
+            run.advance(budget)
+        assert run.beliefs is not None
+        halves = () if plan.tree.is_exact or run.bound == -math.inf else _halves(problem, plan.tree, run.beliefs)
+        return Branch(run.bound, excluded, tuple(restriction.kept[half] for half in halves))
+
+
+class Branching:
+    """Best first. The branches cover all assignments at every moment, and none has a higher bound than its parent."""
+
+    def __init__(self, problem: Problem, max_bytes: float, root: BucketDescent, plan: BucketPlan) -> None:
+        assert root.beliefs is not None
+        passes = min(max(len(root.trajectory), _FEWEST_PASSES), _MOST_PASSES)
+        self._bounder = Bounder(problem, plan.heuristic, plan.max_states, max_bytes, passes)
+        self._branch_price = plan.price.setup_seconds + passes * plan.price.pass_seconds
+        self._branches = [Branch(root.bound, np.zeros(0, dtype=np.intp), _halves(problem, root.tree, root.beliefs))]
+        self._trajectory = [root.bound]
+
+    @property
+    def bound(self) -> float:
+        return self._trajectory[-1]
+
+    def step(self, budget: Budget, tol: float) -> bool:
+        """Split the heaviest branch, or as many as keep the workers busy; return whether little is left to gain."""
+        workers, heaviest_first = current_workers(), sorted(self._branches, key=lambda branch: -branch.bound)
+        parents = [branch for branch in heaviest_first if branch.halves][: math.ceil(workers.planned(budget) / 2)]
+        parts = [np.concatenate([parent.excluded, half]) for parent in parents for half in parent.halves]
+        children = workers.run(self._bounder, Bounder.bound, parts, budget, self._branch_price * len(parts))
+        for parent in parents:
+            own = [child._replace(bound=min(child.bound, parent.bound)) for child in (next(children), next(children))]
+            self._branches = [*(branch for branch in self._branches if branch is not parent), *own]
+            total = float(np.logaddexp.reduce([branch.bound for branch in self._branches]))
+            self._trajectory.append(min(total, self.bound))
+        is_spent = len(self._trajectory) > _PATIENCE and self._trajectory[-1 - _PATIENCE] - self.bound < tol
+        return is_spent or not parents
+
+
+def _halves(problem: Problem, tree: BucketTree, beliefs: FloatArray) -> tuple[IntArray, IntArray]:
+    """Choose an uncertain variable whose own bucket is much split, or which takes much room in split buckets."""
+    count = len(problem.cards)
+    regions = np.bincount([scope[0] for scope in tree.scopes], minlength=count)
+    room = np.zeros(count)
+    for scope, size in zip(tree.scopes, tree.sizes, strict=True):
+        room[list(scope)] += size * (regions[scope[0]] > 1)
+    entropies = np.bincount(problem.state_owner, -beliefs * np.log(np.maximum(beliefs, 1e-300))) + _LEAST_ENTROPY
+    gains = np.array([np.maximum(regions - 1, 0), room]) * entropies
+    variable = int((gains / gains.max(axis=1, keepdims=True)).sum(axis=0).argmax())
+    own = beliefs[problem.states_of(variable)]
+    ranked = np.argsort(-own, kind="stable")
+    likely = min(int(np.searchsorted(np.cumsum(own[ranked]), _LIKELY_MASS)) + 1, len(own) // 2)
+    states = problem.state_starts[variable] + ranked
+    return states[:likely], states[likely:]

@@ -1,0 +1,61 @@
+"""Untried ways to split the buckets, the likeliest winners first."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..exact.search import ExactSearch
+from ..runtime.budget import Budget
+from .splitting import Heuristic
+
+# A style is how many variables a region borrows, and whether nearby ones come first.
+Style = tuple[int, bool]
+PLAIN: Style = (0, False)
+BORROWING: Style = (3, False)
+_STYLES = (BORROWING, (3, True), PLAIN, (9, False))
+# Every so many heuristics, the leading order is tried in another style.
+_STYLE_TURN = 3
+# The search's first orders are min-fill and two sweeps. The sweeps seldom win, so they wait for this many others.
+_PLAIN_ORDERS, _SWEEPS_TURN = 3, 8
+
+
+class Heuristics:
+    def __init__(self, search: ExactSearch, fixed_order: bool) -> None:
+        self._search, self._fixed_order = search, fixed_order
+        # Its own generator, so that a longer search for trees does not change which orders are raced.
+        self._rng = np.random.default_rng([search.seed, 1])
+        self._tried: set[tuple[int, Style]] = set()
+
+    def first(self, style: Style) -> Heuristic:
+        """Return the min-fill order, which splits best far more often than a narrower sweep does."""
+        self._tried.add((0, style))
+        return Heuristic(self._search.orders[0].variables, *style)
+
+    def fresh(self, leading: Heuristic, budget: Budget, *, varies_style: bool) -> Heuristic | None:
+        """Return an untried variation on the ``leading`` heuristic."""
+        orders = self._search.orders
+        for number, style in self._candidates(leading, budget, varies_style):
+            if (number, style) not in self._tried:
+                variables = orders[number].variables
+                is_new = not any(own == style and orders[other].variables == variables for other, own in self._tried)
+                self._tried.add((number, style))
+                if is_new:
+                    return Heuristic(variables, *style)
+        return None
+
+    def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, Style]]:
+        orders, style, tried = self._search.orders, (leading.borrowed, leading.nearby), len(self._tried)
+        yield min(range(len(orders)), key=lambda number: orders[number].log2_cost), style
+        if (varies_style and tried % _STYLE_TURN == 0) or self._fixed_order:
+            own = next(number for number, order in enumerate(orders) if order.variables is leading.order)
+            yield from ((own, other) for other in _STYLES)
+        if not self._fixed_order:
+            untried = set(range(len(orders))) - {number for number, _ in self._tried}
+            yield from (
+                (number, style)
+                for number in sorted(untried, reverse=True)
+                if number >= _PLAIN_ORDERS or tried >= _SWEEPS_TURN
+            )
+            finder = self._search.finder
+            orders.append(finder.min_fill(finder.patience(budget), shuffled=True, rng=self._rng))
+            yield len(orders) - 1, style

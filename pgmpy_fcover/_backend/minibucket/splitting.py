@@ -1,0 +1,148 @@
+"""Split each variable's bucket into regions that fit a budget of states."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..model.problem import Problem
+from ..runtime.allocation import collector_paused
+from ..runtime.budget import Budget
+from .tree import BucketTree, Match
+
+# These keep a bucket with thousands of tables from costing quadratic time.
+_OPEN_REGIONS = 24
+_PARTNERS, _PARTNER_WINDOW = 3, 8
+_FACTORS_BETWEEN_CHECKS = 2**14
+
+
+class _Part(NamedTuple):
+    """A factor or a message, with its variables given by their places in the order."""
+
+    size: int
+    places: frozenset[int]
+    source: int  # the region that sends the message, or ~factor
+
+
+class _Region:
+    def __init__(self, part: _Part) -> None:
+        self.size, self.places, self.sources = part.size, part.places, [part.source]
+
+
+class Heuristic(NamedTuple):
+    """How to split: the order, and how many variables a region with room to spare borrows from its bucket.
+
+    Borrowed variables let regions agree on more. They are those eliminated last or, with ``nearby``, first
+    those that share a factor with the region's own.
+    """
+
+    order: Sequence[int]
+    borrowed: int = 0
+    nearby: bool = False
+
+
+@collector_paused()
+def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, budget: Budget) -> BucketTree:
+    """Build the mini-buckets. Only a factor that is larger than ``max_states`` makes a larger region."""
+    order = heuristic.order
+    cards = problem.cards[list(order)].tolist()
+    place = dict(zip(order, range(len(order)), strict=True))
+    buckets: list[list[_Part]] = [[] for _ in order]
+    neighbours: dict[int, set[int]] = defaultdict(set)
+    for factor, scope in enumerate(problem.scopes):
+        if factor % _FACTORS_BETWEEN_CHECKS == 0:
+            budget.check()
+        places = frozenset(map(place.__getitem__, scope))
+        for own in places if heuristic.nearby else ():
+            neighbours[own] |= places
+        buckets[min(places)].append(_Part(math.prod(map(cards.__getitem__, places)), places, ~factor))
+
+    tree = BucketTree([], [], [], [], [0] * problem.factor_count, [])
+    for bucket, parts in enumerate(buckets):
+        budget.check()
+        regions = _partition(parts, cards, max_states)
+        if not regions:
+            regions = [_Region(_Part(cards[bucket], frozenset([bucket]), 0))]
+            regions[0].sources.clear()
+        if heuristic.borrowed and len(regions) > 1:
+            _borrow(bucket, regions, cards, max_states, heuristic.borrowed, neighbours)
+        level = 1 + max([tree.levels[part.source] for part in parts if part.source >= 0], default=-1)
+        first = len(tree.scopes)
+        for number, region in enumerate(regions, start=first):
+            ordered = sorted(region.places)
+            tree.scopes.append(tuple(map(order.__getitem__, ordered)))
+            tree.sizes.append(region.size)
+            tree.levels.append(level)
+            tree.parents.append(-1)
+            for source in region.sources:
+                if source >= 0:
+                    tree.parents[source] = number
+                else:
+                    tree.homes[~source] = number
+            if len(ordered) > 1:
+                buckets[ordered[1]].append(_Part(region.size // cards[bucket], frozenset(ordered[1:]), number))
+        for shared, members in _shared_sets(regions) if len(regions) > 1 else ():
+            scope = tuple(map(order.__getitem__, sorted(shared)))
+            size = math.prod(map(cards.__getitem__, shared))
+            tree.matches.append(Match(scope, [first + member for member in members], size))
+        budget.charge(4e-6 + len(parts) * (2e-6 + 5e-7 * min(len(regions), _OPEN_REGIONS)) + 4e-6 * len(regions))
+        parts.clear()
+    return tree
+
+
+def _partition(parts: list[_Part], cards: list[int], max_states: float) -> list[_Region]:
+    """Take the factors and then the messages, largest first, each into the region that it enlarges least."""
+    regions: list[_Region] = []
+    for part in sorted(parts, key=lambda part: (part.source >= 0, -part.size)):
+        best, least = None, math.inf
+        for region in regions[-_OPEN_REGIONS:]:
+            missing = part.places - region.places
+            if missing and region.size << len(missing) > max_states:
+                continue
+            growth = math.prod(map(cards.__getitem__, missing))
+            if growth < least and (growth == 1 or growth * region.size <= max_states):
+                best, least = region, growth
+        if best is None:
+            regions.append(_Region(part))
+        else:
+            best.size *= int(least)
+            best.places |= part.places
+            best.sources.append(part.source)
+    return regions
+
+
+def _borrow(
+    bucket: int,
+    regions: list[_Region],
+    cards: list[int],
+    max_states: float,
+    count: int,
+    neighbours: dict[int, set[int]],
+) -> None:
+    offered = sorted(frozenset().union(*(region.places for region in regions)), reverse=True)[: 4 * _OPEN_REGIONS]
+    for region in regions:
+        own = region.places - {bucket}
+        if not own or 2 * region.size > max_states:
+            continue
+        wanted = [place for place in offered if place not in region.places]
+        if neighbours:
+            wanted.sort(key=lambda place: own.isdisjoint(neighbours[place]) + (bucket not in neighbours[place]))
+        for place in wanted[:count]:
+            if region.size * cards[place] <= max_states:
+                region.size *= cards[place]
+                region.places |= {place}
+
+
+def _shared_sets(regions: list[_Region]) -> Iterator[tuple[frozenset[int], list[int]]]:
+    """Yield what each region shares with its closest partners, and what all share, with the regions involved."""
+    scopes = [region.places for region in regions]
+    members: dict[frozenset[int], set[int]] = {}
+    for one, scope in enumerate(scopes):
+        nearby = range(max(0, one - _PARTNER_WINDOW), min(len(scopes), one + _PARTNER_WINDOW))
+        shared = [(scope & scopes[other], other) for other in nearby if other != one]
+        for places, other in sorted(shared, key=lambda pair: -len(pair[0]))[:_PARTNERS]:
+            members.setdefault(places, set()).update((one, other))
+    common = frozenset.intersection(*scopes)
+    if len(scopes) > _PARTNERS + 1 or common in members:
+        members[common] = set(range(len(scopes)))
+    return ((places, sorted(group)) for places, group in members.items())

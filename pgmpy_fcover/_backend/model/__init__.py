@@ -1,0 +1,1 @@
+"""A model as arrays, its constraints, and what is asked of it."""

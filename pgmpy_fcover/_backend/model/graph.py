@@ -1,0 +1,83 @@
+"""The graph that joins variables that share a factor."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from ..runtime.budget import Budget
+from .arrays import IntArray, joined, runs_of, starts_of
+from .problem import Problem
+
+_RUNS_AT_ONCE = 2**15
+
+
+def adjacency_of(variable_count: int, scope_blocks: Iterable[IntArray]) -> csr_array:
+    """Return the symmetric Boolean adjacency matrix, with sorted rows."""
+    ends: list[IntArray] = []
+    other_ends: list[IntArray] = []
+    for scopes in scope_blocks:
+        first, second = np.nonzero(~np.eye(scopes.shape[1], dtype=bool))
+        ends.append(scopes[:, first].ravel())
+        other_ends.append(scopes[:, second].ravel())
+    rows, columns = joined(ends), joined(other_ends)
+    graph = csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(variable_count,) * 2)
+    graph.sum_duplicates()
+    return graph
+
+
+def graph_of(problem: Problem) -> csr_array:
+    """Return a problem's adjacency matrix."""
+    return adjacency_of(len(problem.cards), (group.scopes for group in problem.groups))
+
+
+def components_of(problem: Problem) -> IntArray:
+    """Return the number of each variable's connected component."""
+    return connected_components(graph_of(problem), directed=False)[1]
+
+
+def arities_of(problem: Problem) -> IntArray:
+    """Return the length of each factor's scope."""
+    return np.repeat([g.scopes.shape[1] for g in problem.groups], [len(g.scopes) for g in problem.groups])
+
+
+def with_short_indices(graph: csr_array) -> csr_array:
+    """Return the matrix with 32-bit indices, which the shortest paths of older SciPy insist on."""
+    return csr_array((graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)), shape=graph.shape)
+
+
+def factors_around(problem: Problem) -> csr_array:
+    """Return the matrix with a row for each variable and a column for each factor."""
+    lengths = arities_of(problem)
+    variables = joined([group.scopes.ravel() for group in problem.groups])
+    matrix = (np.ones(len(variables), dtype=bool), variables, starts_of(lengths))
+    return csr_array(matrix, shape=(len(lengths), len(problem.cards))).T.tocsr()
+
+
+def checked_runs(values: IntArray, starts: IntArray, budget: Budget) -> Iterator[list[int]]:
+    """Yield what `runs_of` does, but make only some lists at a time, and mind the deadline in between."""
+    for first in range(0, len(starts) - 1, _RUNS_AT_ONCE):
+        budget.check()
+        edges = starts[first : first + _RUNS_AT_ONCE + 1]
+        yield from runs_of(values[edges[0] : edges[-1]], edges - edges[0])
+
+
+def colour_greedily(needs: Iterable[Sequence[int]], resource_count: int, most: int | None = None) -> IntArray:
+    """Colour items so that those of one colour need no resource in common.
+
+    Items that find no colour below ``most`` all get the colour ``most``.
+    """
+    taken = [0] * resource_count
+    overflow = 0 if most is None else 1 << most
+    colours = []
+    for resources in needs:
+        busy = 0
+        for resource in resources:
+            busy |= taken[resource]
+        free = ~busy & (busy + 1)
+        colours.append(free.bit_length() - 1)
+        if free != overflow:
+            for resource in resources:
+                taken[resource] |= free
+    return np.array(colours, dtype=np.intp)

@@ -1,0 +1,77 @@
+"""Split tables that are products of tables over separate variables."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows
+from ..model.problem import FactorGroup, Problem, assemble
+from ..runtime.budget import Budget
+from .slack import Slack, mismatch
+
+_SECONDS_PER_TEST, _SECONDS_PER_ENTRY = 5e-5, 1.5e-8
+
+
+def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
+    """Return the problem with its tables split as far as they go, or itself if none splits."""
+    pending, finished, constant, changed = list(problem.groups), [], problem.constant, False
+    while pending:
+        scopes, tables = pending.pop()
+        whole = np.ones(len(scopes), dtype=bool)
+        for rows, axes in _candidates(tables, slack.tolerance, budget) if scopes.shape[1] > 1 else ():
+            if not (rows := rows[whole[rows]]).size or budget.remaining < _seconds(tables[0].size * len(rows)):
+                continue
+            budget.charge(_seconds(tables[0].size * len(rows)))
+            others = tuple(axis for axis in range(1, tables.ndim) if axis not in axes)
+            chosen = tables[rows]
+            first, second = chosen.max(axis=others, keepdims=True), chosen.max(axis=axes, keepdims=True)
+            first = first - np.maximum(first.max(axis=axes, keepdims=True), -1e300)
+            lifts, spreads = mismatch(chosen, first + second)
+            if (split := slack.admit_many(spreads)).any():
+                changed, whole[rows[split]] = True, False
+                constant += float(lifts[split].sum())
+                for part, own, rest in ((first, axes, others), (second, others, axes)):
+                    pending.append(FactorGroup(scopes[rows[split]][:, np.array(own) - 1], part[split].squeeze(rest)))
+        if whole.any():
+            finished.append(FactorGroup(scopes, tables) if whole.all() else FactorGroup(scopes[whole], tables[whole]))
+    return assemble(problem.cards, finished, constant) if changed else problem
+
+
+def _seconds(entries: int) -> float:
+    return _SECONDS_PER_TEST + _SECONDS_PER_ENTRY * entries
+
+
+def _candidates(tables: FloatArray, tolerance: float, budget: Budget) -> Iterator[tuple[IntArray, Scope]]:
+    """Yield rows of ``tables`` with a set of axes that may split off from the others."""
+    arity = tables.ndim - 1
+    if budget.remaining < (seconds := _seconds(tables.size) + _seconds(4 * len(tables)) * arity**2 / 2):
+        return
+    budget.charge(seconds)
+    reach = _linked(tables, tolerance)
+    rows = np.flatnonzero(~reach.reshape(len(reach), -1).all(axis=1))
+    reach = reach[rows]
+    for _ in range(arity.bit_length()):
+        reach = reach @ reach
+    # Each axis is labelled with the first that it is linked to.
+    blocks = reach.argmax(axis=2)
+    for same in groups_of(label_rows(blocks)[1]):
+        labels = blocks[same[0]]
+        for label in np.unique(labels) if labels.any() else ():
+            yield rows[same], tuple((np.flatnonzero(labels == label) + 1).tolist())
+
+
+def _linked(tables: FloatArray, tolerance: float) -> BoolArray:
+    """Mark the pairs of axes that interact where each leaves a table's largest entry for the next state."""
+    count, *shape = tables.shape
+    flat, rows = tables.reshape(count, -1), np.arange(count)
+    peaks = flat.argmax(axis=1)
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    moves = [np.where(peaks // s % n == n - 1, (1 - n) * s, s) for s, n in zip(strides, shape, strict=True)]
+    top, moved = flat[rows, peaks], [flat[rows, peaks + move] for move in moves]
+    linked = np.tile(np.eye(len(shape), dtype=bool), (count, 1, 1))
+    with np.errstate(invalid="ignore"):
+        for a, b in itertools.combinations(range(len(shape)), 2):
+            interaction = flat[rows, peaks + moves[a] + moves[b]] + top - moved[a] - moved[b]
+            linked[:, a, b] = linked[:, b, a] = np.abs(interaction) > 2 * tolerance
+    return linked

@@ -1,1 +1,0 @@
-"""Smaller problems with the same Z, and the way back to the variables that they lack."""

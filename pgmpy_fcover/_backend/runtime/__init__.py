@@ -1,0 +1,1 @@
+"""Budgets, prices, the scheduler and workers."""

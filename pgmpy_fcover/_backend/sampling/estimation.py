@@ -1,0 +1,290 @@
+"""The best estimates of ln Z and of the marginals under one set of evidence, and how far they can be trusted."""
+
+import contextlib
+import enum
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lower.mean_field import product_bound
+from ..model.arrays import BoolArray, FloatArray, IntArray
+from ..model.beliefs import independent_draws
+from ..model.objective import tie_width
+from ..runtime.budget import Budget, OutOfTimeError
+from ..session.session import Session
+from .completion import SECONDS_PER_DRAW, Completed, completed
+from .pool import Pool
+from .preparation import default_sampling, prepare, refining_share
+from .schedule import Estimator, Job
+
+# Samples are kept for joints, and for variables that simplification removed: so many, in at most so many bytes.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 2**16, 2**8, 2**26
+_SAMPLE_MEMORY = 1 / 16
+# A probability that is counted from this many samples has a standard error under 0.008.
+RELIABLE_SAMPLES = 2**12
+# Exact marginals or samples may take this share of the time left. The rest is for the samplers, should they fail.
+_EXACT_SHARE = 0.85
+# No more exact samples are drawn than fit in this share of the time left.
+_DRAWING_SHARE = 0.3
+# The share of the time that is kept for mapping the answers back, and the share if variables must be drawn for that.
+_REPORTING_SHARE, _POSTSOLVE_SHARE = 0.02, 0.1
+# Without a time limit, they are drawn for this much work. A first estimate_quickly at ln Z samples for the other.
+_POSTSOLVE_WORK, _QUICK_WORK = 1.5, 0.6
+# So many samples are scored, which makes the lower bound finite. Mean field gets so many sweeps, within this work.
+_SCORED_SAMPLES, _MEAN_FIELD_SWEEPS, _MEAN_FIELD_WORK = 4, 30, 0.03
+# An estimate that a limit or a bound excludes by more than this many standard errors is not reliable.
+_TOLERATED_ERRORS = 3
+_CHECKING_CONFIDENCE = 0.99
+_BELIEFS = "belief propagation"
+
+
+Report = Callable[[], None]
+
+
+class Wanted(enum.Enum):
+    LOG_PARTITION = enum.auto()
+    MARGINALS = enum.auto()
+    SAMPLES = enum.auto()
+
+
+class PointEstimate(NamedTuple):
+    """A value for ln Z, and where it came from."""
+
+    log_partition: float
+    standard_error: float
+    reliable: bool
+    method: str
+
+
+class Marginals(NamedTuple):
+    """A vector over the states of a session's source, and which variables' marginals are exact."""
+
+    values: FloatArray
+    exact: BoolArray
+
+
+class Estimation:
+    """It works on a session of the conditional method."""
+
+    def __init__(self, session: Session, seed: int) -> None:
+        self.session, self.seed = session, seed
+        # Calls in one series share the risk of an interval.
+        self._series: Hashable = seed
+        self._rng = np.random.default_rng(seed)
+        self._exact: tuple[FloatArray, BoolArray] | None = None
+        self._exact_samples: IntArray | None = None
+        self._estimator: Estimator | None = None
+        self._marginals: Marginals | None = None
+        self._completed: Completed | None = None
+        self._is_prepared = self._was_exact = False
+
+    @property
+    def retained_bytes(self) -> float:
+        pools = () if self._estimator is None else self._estimator.pools.values()
+        arrays = [
+            states for states in (self._exact_samples, self._completed and self._completed.kept) if states is not None
+        ]
+        return sum(each.nbytes for each in pools) + sum(states.nbytes for states in arrays)
+
+    @property
+    def has_exact_samples(self) -> bool:
+        return self._exact_samples is not None
+
+    @property
+    def has_samples(self) -> bool:
+        return self.has_exact_samples or self._current() is not None
+
+    def prepared(self, budget: Budget | None, report: Report = lambda: None) -> Session:
+        """Return the session once it has had its share of ``budget``, or the default effort unless it has had any."""
+        if budget is not None or not self._is_prepared:
+            prepare(self.session, budget, report)
+            self._is_prepared = budget is None or not budget.past_deadline
+        return self.session
+
+    def improve(self, budget: Budget | None, report: Report = lambda: None, wanted: Wanted = Wanted.MARGINALS) -> None:
+        """Spend ``budget``, or else the default effort on whatever has had none yet."""
+        session = self.prepared(budget, report)
+        if session.upper_bound == -math.inf or (wanted is Wanted.LOG_PARTITION and session.presolved_solver.exact):
+            return
+        with session.working():
+            is_new = self._exact is None or (session.exact and not self._exact[1].all() and budget is not None)
+            if wanted is Wanted.MARGINALS and (is_new or session.exact != self._was_exact):
+                self._marginals, self._was_exact = None, session.exact
+                self._exact = session.solver.known_marginals((budget or Budget()).within(_EXACT_SHARE))
+            is_settled = wanted is Wanted.MARGINALS and self._exact is not None and self._exact[1].all()
+            if not is_settled and not self.has_exact_samples:
+                completes = wanted is not Wanted.LOG_PARTITION and not session.presolved.surviving.all()
+                self._sample(budget, report, _POSTSOLVE_SHARE if completes else _REPORTING_SHARE)
+                if completes or self.has_exact_samples:
+                    self._problem_samples(budget)
+
+    def estimate_quickly(self) -> None:
+        """Get a first bound, and sample from it briefly. The samples take no risk from any interval."""
+        self._series = "estimate_quickly"
+        self.session.start(Budget())
+        if not self.session.exact and not self.session.presolved_solver.exact:
+            with self.session.working():
+                self._sample(Budget(work=_QUICK_WORK), lambda: None, 0.0)
+
+    def point(self, low: float = -math.inf, high: float = math.inf) -> PointEstimate:
+        """Return the best value between the bounds, to which the caller may add two of its own."""
+        session, (low, high) = self.session, self._bounds(low, high)
+        if session.exact or session.presolved_solver.exact:
+            return PointEstimate(high, high - low if low < high else 0.0, True, "elimination")
+        estimator = self._current()
+        if estimator is None:
+            return PointEstimate(high, math.inf, False, "upper bound")
+        pool, (likely_low, likely_high) = (
+            estimator.pools[estimator.leader],
+            self.interval(_CHECKING_CONFIDENCE, low, high),
+        )
+        margin = _TOLERATED_ERRORS * pool.standard_error + tie_width(high)
+        if pool.runs_agree and likely_low - margin <= pool.log_estimate <= likely_high + margin:
+            return PointEstimate(min(max(pool.log_estimate, low), high), pool.standard_error, True, estimator.leader)
+        floor = max(likely_low, pool.log_estimate)
+        if estimator.beliefs is not None and floor < estimator.beliefs.log_estimate < likely_high:
+            return PointEstimate(estimator.beliefs.log_estimate, math.inf, False, _BELIEFS)
+        if pool.log_estimate > low:
+            return PointEstimate(min(pool.log_estimate, high), pool.standard_error, False, estimator.leader)
+        return (
+            PointEstimate(low, math.inf, False, "lower bound")
+            if low > -math.inf
+            else PointEstimate(high, math.inf, False, "upper bound")
+        )
+
+    def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
+        """Return an interval within the guaranteed one that holds ln Z with at least that probability."""
+        low, high = self._bounds(low, high)
+        if low == high or (estimator := self._current()) is None:
+            return low, high
+        likely_low, likely_high = estimator.limits(confidence)
+        rounding = tie_width(high) + self.session.rounding
+        likely_low = max(low, likely_low - self.session.presolved.slack - rounding)
+        likely_high = min(high, likely_high + rounding)
+        # Ends that cross show that a limit has failed, which only the guaranteed interval is safe from.
+        return (likely_low, likely_high) if likely_low <= likely_high else (low, high)
+
+    @property
+    def are_samples_reliable(self) -> bool:
+        if self.has_exact_samples:
+            return True
+        estimator = self._current()
+        return estimator is not None and estimator.pools[estimator.leader].runs_agree and self.point().reliable
+
+    def are_marginals_reliable(self, variables: Sequence[int]) -> bool:
+        """Whether the samples are, and whether there were enough for those marginals that are counted from them."""
+        if self._completed is None or self._completed.total >= RELIABLE_SAMPLES:
+            return self.are_samples_reliable
+        is_weighted = not self.has_exact_samples and self.session.presolved.surviving[list(variables)].all()
+        return bool(is_weighted and self.are_samples_reliable)
+
+    def marginals(self) -> Marginals:
+        if self._marginals is None:
+            self.session.require_possible()
+            problem = self.session.solver.problem
+            exact, known = self._exact or (np.ones(len(problem.state_owner)), problem.cards == 1)
+            values = exact if known.all() else np.where(known[problem.state_owner], exact, self._estimated_marginals())
+            self._marginals = Marginals(self.session.restriction.postsolve_beliefs(values), known)
+        return self._marginals
+
+    def samples(self) -> IntArray:
+        """Return equally weighted ``(variables, samples)`` in the source's states."""
+        return self.session.restriction.postsolve_samples(self._problem_samples().kept)
+
+    def _bounds(self, low: float, high: float) -> tuple[float, float]:
+        if self.session.exact:
+            return self.session.upper_bound, self.session.upper_bound
+        high = min(high, self.session.upper_bound)
+        return min(max(low, self.session.lower_bound), high), high
+
+    def _sample(self, budget: Budget | None, report: Report, spared: float) -> None:
+        session, solver, clock = self.session, self.session.presolved_solver, budget or Budget()
+        if budget is None and self._current() is not None and not solver.exact:
+            return
+        self._marginals = self._completed = None
+        if solver.exact:
+            affordable = _DRAWING_SHARE * clock.remaining / SECONDS_PER_DRAW / len(session.source.cards)
+            count = int(max(min(self._capacity(), affordable), _FEWEST_SAMPLES))
+            self._exact_samples = solver.exact_samples(count, self._rng, clock.within(_EXACT_SHARE))
+        if self.has_exact_samples or (budget is None and self._current() is not None):
+            return
+        proposal = solver.proposal(clock, refining_share(budget))
+        estimator = self._current() or Estimator(solver.problem, session.method.max_bytes, self._capacity(), self._rng)
+        self._estimator = estimator
+        share = default_sampling(proposal) if budget is None else budget.part((1 - spared) * budget.remaining)
+        # A lower bound may use tables of any size, so it is no check for one who has limited them.
+        checks = session.method.seeks_exact and not session.exact
+        with contextlib.suppress(OutOfTimeError):
+            risk_share = session.record.take_risk(self._series)
+            estimator.improve(Job(proposal, share, report, not session.exact, checks, risk_share))
+        del proposal
+        self._note_masses(estimator.pools[estimator.leader])
+        if checks and estimator.wants_check and not share.expired:
+            session.improve_lower_bound(share.part(share.remaining), settle=False)
+
+    def _note_masses(self, pool: Pool) -> None:
+        """Take cheap lower bounds from the runs: a few samples' scores, and mean field from the best of them."""
+        session, presolved = self.session, self.session.presolved
+        if not pool.sample_count:
+            return
+        slack = presolved.slack + session.rounding
+        best = max(pool.samples(_SCORED_SAMPLES, self._rng).T.astype(np.intp), key=presolved.problem.score)
+        session.record.note(lower=presolved.problem.score(best) - slack)
+        if not presolved.problem.has_zeros:
+            start = presolved.problem.indicator(best).astype(float)
+            beliefs = session.presolved_search.ascend(start, _MEAN_FIELD_SWEEPS, Budget(work=_MEAN_FIELD_WORK))
+            session.record.note(lower=product_bound(presolved.problem, beliefs, Budget()) - slack)
+
+    def _current(self) -> Estimator | None:
+        """Return the estimator, if it has made a run on the present presolved."""
+        estimator = self._estimator
+        if estimator is None or estimator.problem is not self.session.presolved.problem:
+            return None
+        return estimator if any(estimator.pools.values()) else None
+
+    def _capacity(self) -> int:
+        room = min(_SAMPLE_BYTES, _SAMPLE_MEMORY * self.session.method.max_bytes)
+        return int(min(max(room / max(len(self.session.source.cards), 1), _FEWEST_SAMPLES), _MOST_SAMPLES))
+
+    def _problem_samples(self, budget: Budget | None = None) -> Completed:
+        """Return samples of the problem before it was simplified."""
+        if self._completed is None:
+            presolved, share = self.session.presolved, budget or Budget(work=_POSTSOLVE_WORK)
+            # A generator of its own, so that reading the samples changes no later run.
+            rng = np.random.default_rng([self.seed, 1])
+            self._completed = completed(presolved, self._presolved_samples(rng, share), self._capacity(), rng, share)
+        return self._completed
+
+    def _presolved_samples(self, rng: np.random.Generator, budget: Budget) -> Iterator[IntArray]:
+        solver = self.session.presolved_solver
+        if (states := self._exact_samples) is not None:
+            # Memory limits how many are kept, but not how many are counted.
+            for _ in range(max(_MOST_SAMPLES // states.shape[1], 1) - 1):
+                yield states
+                if (states := solver.exact_samples(states.shape[1], rng, budget)) is None:
+                    return
+            yield states
+        elif (estimator := self._current()) is not None and (pool := estimator.pools[estimator.leader]).sample_count:
+            yield pool.samples(pool.sample_count, rng)
+        else:
+            # With no particle found, independent draws from the beliefs are all there is.
+            yield independent_draws(solver.problem, self._presolved_marginals(), _FEWEST_SAMPLES, rng)
+
+    def _presolved_marginals(self) -> FloatArray:
+        if (estimator := self._current()) is not None:
+            if estimator.beliefs is not None and self.point().method == _BELIEFS:
+                return estimator.beliefs.marginals
+            if (pool := estimator.pools[estimator.leader]).log_estimate > -math.inf:
+                return pool.marginals
+        return self.session.presolved_solver.beliefs(Budget(seconds=0))
+
+    def _estimated_marginals(self) -> FloatArray:
+        presolved = self.session.presolved
+        if self.has_exact_samples:
+            return self._problem_samples().shares
+        marginals = presolved.postsolve_beliefs(self._presolved_marginals())
+        if presolved.surviving.all():
+            return marginals
+        return np.where(presolved.surviving[presolved.source.state_owner], marginals, self._problem_samples().shares)

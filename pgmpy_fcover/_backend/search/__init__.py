@@ -1,1 +1,0 @@
-"""Assignments of positive probability, and lower bounds on ln Z."""

@@ -1,0 +1,1 @@
+"""The solver and the proved bounds of one evidence set."""

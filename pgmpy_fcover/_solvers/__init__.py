@@ -1,1 +1,0 @@
-"""The two bounding methods behind one interface, and their schedules."""
