@@ -9,12 +9,9 @@ import pytest
 from joblib import Parallel, delayed
 
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.map import from_sums as max_from_sums
-from pgmpy_fcover._backend.map import neighbourhood_search as neighbourhood_search
-from pgmpy_fcover._backend.map import relaxation as max_ladder
-from pgmpy_fcover._backend.map import schedule as most_probable
-from pgmpy_fcover._backend.map import toulbar2
-from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
+from pgmpy_fcover._backend.map import from_sums, neighbourhood_search, relaxation, toulbar2
+from pgmpy_fcover._backend.map import schedule as map_schedule
+from pgmpy_fcover._backend.minibucket import schedule as size_schedule
 from pgmpy_fcover._backend.model.objective import BoundUpdate
 from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.session import session
@@ -22,7 +19,7 @@ from pgmpy_fcover._inference import progress
 from pgmpy_fcover._queries.maxima import _search_for
 from pgmpy_fcover._queries.session_cache import SessionCache
 from tests.answers import Enumeration, slack
-from tests.backend.map.cases import near_ties
+from tests.backend.map.cases import near_ties, tiny_buckets
 from tests.models import factor, hard_case, markov
 
 NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs the extra toulbar2")
@@ -32,11 +29,11 @@ NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs t
 def hard(monkeypatch, quiet):
     """Treat small models as large ones: nothing is solved outright, regions are tiny, and the effort is short."""
     monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
-    monkeypatch.setattr(max_ladder.Relaxation, "_exact", lambda *_: BoundUpdate())
-    monkeypatch.setattr(max_ladder, "fit_buckets", lambda p, r, _, size, __, b: plan_buckets(p, r, 4, size, b))
-    monkeypatch.setattr(max_from_sums, "_MOST_ENUMERATED_BITS", 0)
+    monkeypatch.setattr(relaxation.Relaxation, "solved", lambda *_: BoundUpdate())
+    monkeypatch.setattr(size_schedule, "fit_buckets", tiny_buckets)
+    monkeypatch.setattr(from_sums, "_MOST_ENUMERATED_BITS", 0)
     monkeypatch.setattr(session, "_DEFAULT_WORK", 0.06)
-    monkeypatch.setattr(most_probable, "_FIRST_LAP", 0.01)
+    monkeypatch.setattr(map_schedule, "_FIRST_LAP", 0.01)
 
 
 def check(result, truth, wanted):
@@ -103,7 +100,7 @@ def test_a_small_diagnosis_is_explained(inference, step, hard):
 
 def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, monkeypatch):
     monkeypatch.setattr(session, "_DEFAULT_WORK", 3.0)
-    monkeypatch.setattr(most_probable.MapSchedule, "_laps", lambda self, budget: self._sums.consult(budget))
+    monkeypatch.setattr(map_schedule.MapSchedule, "_laps", lambda self, budget: self._sums.consult(budget))
     model, evidence, chains = diagnosis(16, 6, 12)
     present = np.indices([2] * 16, dtype=bool).reshape(16, -1).T
     best = total = np.where(present, 0.03, 0.97).prod(axis=1)

@@ -15,6 +15,7 @@ from pgmpy_fcover._backend.conditional.buckets import BucketSolver
 from pgmpy_fcover._backend.fractional.solvers import automatic, listed
 from pgmpy_fcover._backend.fractional.solvers import tabulated as fractional
 from pgmpy_fcover._backend.fractional.wide import schedule as wide_schedule
+from pgmpy_fcover._backend.runtime.anytime import Status
 from tests.answers import Enumeration, conic_bound, grid_log_z, slack
 from tests.inference.test_tighten import interrupt_after
 from tests.models import factor, layered_bayesian, markov, pairwise, random_model
@@ -36,6 +37,7 @@ def narrow(monkeypatch):
     monkeypatch.setattr(BucketSolver, "is_easy", lambda *_: False)
     monkeypatch.setattr(BucketSolver, "seek_exact", lambda _, horizon, __: horizon)
     monkeypatch.setattr(automatic.AutomaticSolver, "start", lambda *_: None)
+    monkeypatch.setattr(automatic._SmallRegions, "step", lambda *_: Status.WAITING)
     monkeypatch.setattr(automatic.AutomaticSolver, "_least_work", 0.0)
 
 

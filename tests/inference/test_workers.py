@@ -16,8 +16,8 @@ from joblib._parallel_backends import ThreadingBackend
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.conditional import schedule as planner
 from pgmpy_fcover._backend.exact import contraction
+from pgmpy_fcover._backend.exact import schedule as exact_schedule
 from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.runtime import workers
 from pgmpy_fcover._backend.sampling import preparation
@@ -36,7 +36,7 @@ LOG_Z = grid_log_z(MODEL, SIDE)
 @pytest.fixture(autouse=True)
 def small_work_is_shared(monkeypatch):
     monkeypatch.setattr(ExactSearch, "is_worth_improving", lambda *_: False)
-    monkeypatch.setattr(planner, "_FIRST_EXACT_WORK", 0.0)
+    monkeypatch.setattr(exact_schedule, "_FIRST_EXACT_WORK", 0.0)
     monkeypatch.setattr(contraction, "ROUND_SECONDS", 0.0)
     monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination.ROUND_SECONDS", 0.0)
     monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination._ROUNDS", 3)

@@ -10,50 +10,60 @@ from ..exact.contraction import ContractionTree, ExactPlan
 from ..exact.elimination import Elimination
 from ..exact.pricing import BACKWARD_FACTOR, plan_exact
 from ..exact.samples import SECONDS_PER_DRAW, exact_draws
+from ..exact.schedule import EliminationSchedule
 from ..exact.search import ExactSearch
 from ..exact.trees import keeping
 from ..minibucket.beam import beam_assignment
+from ..minibucket.branching import Branching
+from ..minibucket.heuristics import Heuristics
 from ..minibucket.proposal import PortableProposal
-from ..minibucket.schedule import Horizon, SizeSchedule
+from ..minibucket.schedule import SizeSchedule
 from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.problem import Problem, assemble, group_factors
 from ..model.softmax import log_of
+from ..runtime.anytime import AnytimeBound, Horizon, Scheduler, Status
 from ..runtime.budget import Budget, OutOfTimeError
 from ..runtime.pace import Pace, PacedBudget
 from ..solver import Limits, Outlook, Solver, WeightedRegion, marginal_of
-from .schedule import Planner
 
 # Tables above this share of the memory limit are freed between calls.
 _RESTING_MEMORY = 1 / 25
 # Without a time limit, what follows an exact ln Z may take this many priced seconds, plus this many times its price.
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 30, 20
+# A query looks for an exact answer for this much work. Failing that it makes this many passes, within that work.
+_SETTLING_WORK, _SETTLING_PASSES, _SETTLING_PASSES_WORK = 4.0, 12, 1.0
+# A proposal gains nothing from fewer nats than this.
+_PROPOSAL_TOLERANCE = 0.05
 
 
 class BucketSolver(Solver):
-    """The `Planner` does the work, and this reads answers off what it leaves."""
+    """Eliminates a problem as it stands if that fits, and else bounds it by mini-buckets and then by branching."""
 
     def __init__(self, problem: Problem, limits: Limits, suggested_order: Sequence[int] | None = None) -> None:
         super().__init__(problem)
         self._limits = limits
         max_states, max_bytes, order = limits[:3]
-        self._search = ExactSearch(problem, max_bytes, limits.seed, max_states, order, suggested_order)
-        self._schedule = SizeSchedule(self._search, max_states, max_bytes, order is not None)
         seeks_exact = max_states == math.inf and order is None
-        self._planner = Planner(self._search, self._schedule, seeks_exact, limits.default_work)
+        self._search = ExactSearch(problem, max_bytes, limits.seed, max_states, order, suggested_order)
+        self._schedule = SizeSchedule(Heuristics(self._search, order is not None), max_states, max_bytes)
+        self._elimination = EliminationSchedule(self._search, seeks_exact, self._schedule.release)
+        self._branching = Branching(self._schedule)
+        bounds: list[AnytimeBound] = [self._schedule, self._branching] if seeks_exact else [self._schedule]
+        self._scheduler = Scheduler(bounds, limits.default_work)
+        self._has_tried_unsplit = False
         self._crude_bound = problem.crude_bound
         self._marginals: FloatArray | None = None
         self.has_started = self._settled = False
 
     @property
     def upper_bound(self) -> float:
-        if (solution := self._planner.solution) is not None:
+        if (solution := self._elimination.solution) is not None:
             return solution.partial_sum.log_sum
-        found = [each.bound for each in (self._schedule.best, self._planner.branching) if each is not None]
-        return min(self._crude_bound, *found, math.inf)
+        return min(self._crude_bound, self._scheduler.upper_bound)
 
     @property
     def lower_bound(self) -> float:
-        return self._planner.partial_sum
+        return self._elimination.partial_sum
 
     @property
     def exact(self) -> bool:
@@ -69,7 +79,7 @@ class BucketSolver(Solver):
     @property
     def spent(self) -> float:
         """The seconds of all steps so far."""
-        return self._planner.spent
+        return self._scheduler.spent
 
     @property
     def pace(self) -> Pace:
@@ -78,7 +88,7 @@ class BucketSolver(Solver):
     @property
     def is_branching(self) -> bool:
         """Whether regions have filled the memory, so that further steps leave the proposal as it is."""
-        return self._planner.branching is not None
+        return self._branching.upper_bound < math.inf
 
     @property
     def largest_region(self) -> int:
@@ -93,7 +103,7 @@ class BucketSolver(Solver):
 
     @property
     def _solved(self) -> ExactPlan | None:
-        return None if (solution := self._planner.solution) is None else solution.plan
+        return None if (solution := self._elimination.solution) is None else solution.plan
 
     def rest(self) -> None:
         if self.retained_bytes > _RESTING_MEMORY * self._limits.max_bytes:
@@ -104,29 +114,38 @@ class BucketSolver(Solver):
 
     def is_easy(self, budget: Budget) -> bool:
         """Whether the first bound would be exact."""
-        return self._planner.is_easy(budget, self._limits.order_cache)
+        return self._elimination.is_easy(budget, self._limits.order_cache)
 
     def start(self, budget: Budget) -> None:
         if not self.has_started and not self.exact:
-            self._planner.first_bound(budget, self._limits.order_cache)
+            self.eliminate_if_easy(budget)
+            while self._solved is None and self._schedule.best is None:
+                self._schedule.open(budget)
+                self._eliminate_if_unsplit(budget)
             self.has_started = True
 
     def step(self, budget: Budget, tol: float) -> bool:
-        return self._planner.step(budget, tol)
+        has_converged = self._scheduler.step(budget, tol, self._elimination.seek_exact)
+        self._eliminate_if_unsplit(budget)
+        return has_converged
 
     def eliminate_if_easy(self, budget: Budget) -> None:
         if not self.exact and self.is_easy(budget):
-            self._planner.eliminate(self._planner.cheapest, budget)
+            self._elimination.eliminate(self._elimination.cheapest, budget)
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
-        """As `Planner.seek_exact`, with no mini-buckets."""
+        """As `EliminationSchedule.seek_exact`, with no mini-buckets."""
         self.eliminate_if_easy(horizon.budget)
-        return None if self.exact else self._planner.seek_exact(horizon, spent_on_bound)
+        return None if self.exact else self._elimination.seek_exact(horizon, spent_on_bound)
 
     def settle(self, budget: Budget) -> None:
         self.start(budget)
-        if not self._settled and not self.exact:
-            self._planner.settle(budget)
+        if not self._settled and not self.exact and self.spent < _SETTLING_WORK / 2:
+            if not self.solve_within(budget.counted(_SETTLING_WORK)) and (run := self._schedule.best) is not None:
+                self._schedule.focus_on_best()
+                share = budget.counted(_SETTLING_PASSES_WORK)
+                while len(run.trajectory) < _SETTLING_PASSES and not share.expired:
+                    run.advance(share)
             self._settled = True
 
     def suggest(self, order: Sequence[int], budget: Budget) -> None:
@@ -138,17 +157,17 @@ class BucketSolver(Solver):
         """Spend ``budget`` on an exact answer alone, and return whether there is one."""
         if not self.exact:
             self._search.open(budget, self._limits.order_cache)
-            self._planner.solve_within(budget)
+            self._elimination.solve_within(budget)
         return self.exact
 
     def finish_elimination(self, budget: Budget) -> None:
-        self._planner.finish_elimination(budget)
+        self._elimination.finish_elimination(budget)
 
     def outlook(self) -> Outlook:
-        attempt, run = self._planner.cheapest, self._schedule.best
+        attempt, run = self._elimination.cheapest, self._schedule.best
         price, size = self._search.forecast() if attempt is None else (attempt.price_left, attempt.plan.bytes)
         can_grow = run is None or run.plan.is_time_bound
-        return Outlook(price * self._planner.pace.ratio, size, attempt is not None, can_grow)
+        return Outlook(price * self._elimination.pace.ratio, size, attempt is not None, can_grow)
 
     def exact_marginals(self, budget: Budget) -> FloatArray | None:
         """Return the true marginals, if ln Z is exact and a backward pass fits the time."""
@@ -181,8 +200,13 @@ class BucketSolver(Solver):
     def proposal(self, budget: Budget, refining: Budget) -> PortableProposal:
         """Return the best mini-buckets as a proposal. If elimination has displaced them, they get ``refining``."""
         self._open_schedule(budget)
-        if self._solved is not None:
-            self._planner.split_buckets_for(refining)
+        total = refining.remaining
+        while self._solved is not None and not refining.expired:
+            if (
+                self._schedule.step(Horizon(refining, refining.remaining, total), _PROPOSAL_TOLERANCE)
+                is not Status.GAINING
+            ):
+                break
         self._schedule.focus_on_best()
         run = self._schedule.best
         assert run is not None and run.best is not None
@@ -240,6 +264,11 @@ class BucketSolver(Solver):
         receivers = [run.tree.scopes[parent] if parent >= 0 else () for parent in run.tree.parents]
         return list(map(WeightedRegion, run.tree.scopes, run.best.shares.tolist(), receivers))
 
+    def _eliminate_if_unsplit(self, budget: Budget) -> None:
+        if self._schedule.unsplit is not None and not self._has_tried_unsplit:
+            self._elimination.eliminate_in_order(self._schedule.unsplit.order, budget)
+            self._has_tried_unsplit = True
+
     def _open_schedule(self, budget: Budget) -> None:
         self._schedule.hands_over &= self._solved is None and self._schedule.best is not None
         if self._schedule.best is None:
@@ -261,7 +290,7 @@ class BucketSolver(Solver):
     ) -> Elimination | None:
         """Prepare a further elimination once ln Z is exact, if it fits the time. Its user adds ``extra`` work."""
         price = self.exact_price
-        seconds = self._planner.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
+        seconds = self._elimination.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
         patience = min(_PATIENCE_SECONDS + _PATIENCE_FACTOR * price if budget.is_counted else math.inf, seconds)
         plan = plan_exact(tree, self.problem.cards.tolist(), self._limits.max_bytes, patience, marginals=marginals)
         if plan is None:

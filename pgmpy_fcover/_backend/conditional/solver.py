@@ -12,12 +12,12 @@ from ..exact.search import OrderCache
 from ..large.schedule import RoundSchedule
 from ..large.solver import LargeSolver
 from ..large.suitability import suits_rounds
-from ..minibucket.schedule import Horizon
 from ..model.arrays import BoolArray, FloatArray
 from ..model.problem import Problem
 from ..model.sat import InfeasibleError
 from ..model.ties import simplified
 from ..presolve.presolved import PresolvedModel, presolve_sum
+from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, WeightedRegion
 from .buckets import BucketSolver
@@ -167,7 +167,7 @@ class ConditionalSolver(Solver):
             self.presolved_solver.eliminate_if_easy(budget)
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
-        """As `Planner.seek_exact`, after simplifying."""
+        """As `EliminationSchedule.seek_exact`, after simplifying."""
         self.presolve(horizon.budget)
         share = None if self.exact else self.presolved_solver.seek_exact(horizon, spent_on_bound)
         if self.presolved_solver.exact and not self.exact:
@@ -243,7 +243,7 @@ class ConditionalSolver(Solver):
         try:
             schedule.open(budget)
         finally:
-            self._earlier_bound = math.inf if schedule.best is None else schedule.best.bound
+            self._earlier_bound = schedule.upper_bound
 
     def _has_time_to_simplify(self, budget: Budget) -> bool:
         needed = self._seconds_to_simplify

@@ -16,7 +16,8 @@ from ..runtime.budget import Budget
 
 # Past this many neighbours no table fits, and further min-fill steps cost much and tell little.
 _WIDEST = 64
-_POSTPONED = 1e9
+# A delay that puts a variable after all others.
+LAST = 1e9
 
 
 class Order(NamedTuple):
@@ -88,7 +89,7 @@ class OrderFinder:
         shuffled: bool = False,
         last: Sequence[int] = (),
         rng: np.random.Generator | None = None,
-        delay: float = _POSTPONED,
+        delay: float = LAST,
     ) -> Order:
         """Return a greedy min-fill order, finished by degree where the graph is too dense or time runs out.
 
@@ -126,7 +127,7 @@ class OrderFinder:
             for other in graph.eliminate(variable):
                 scores[other] = score(other)
                 heapq.heappush(heap, (scores[other], other))
-        order += sorted(scores, key=lambda variable: (bias[variable] >= _POSTPONED, len(graph.neighbours[variable])))
+        order += sorted(scores, key=lambda variable: (bias[variable] >= LAST, len(graph.neighbours[variable])))
         return self.priced(order, budget)
 
 

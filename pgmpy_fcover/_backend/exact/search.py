@@ -159,6 +159,10 @@ class ExactSearch:
         fits = self.plan is not None and self.pace.seconds(_SAFETY * self.plan.seconds, budget) <= budget.remaining
         return self.plan if fits or self.is_cheap(0.01) else None
 
+    def another_order(self, budget: Budget, rng: np.random.Generator) -> None:
+        """Add a randomised min-fill order to ``orders``."""
+        self.orders.append(self.finder.min_fill(self.finder.patience(budget), shuffled=True, rng=rng))
+
     def suggest(self, order: Sequence[int], budget: Budget) -> None:
         """Consider one more order."""
         self.orders.append(self.finder.priced(list(order), budget))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..model.problem import Problem
+from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .passes import RoundDescent
@@ -39,6 +40,10 @@ class RoundSchedule:
     def best(self) -> RoundDescent | None:
         runs = [run for run in (self._current, self._leader) if run is not None and run.best is not None]
         return min(runs, key=lambda run: run.bound, default=None)
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf if (best := self.best) is None else best.bound
 
     @property
     def can_grow(self) -> bool:
@@ -80,11 +85,12 @@ class RoundSchedule:
             self._finish_draft(budget)
         return self.plan(budget) is not plan
 
-    def step(self, budget: Budget, seconds_left: float, tol: float) -> bool:
-        """Make one pass, on larger regions if they are due; return whether nothing worth ``tol`` is left to gain."""
-        self.grow(budget, seconds_left)
-        bounds = self._advance(budget).trajectory[-1 - _FIRST_PASSES :]
-        return len(bounds) > _FIRST_PASSES and bounds[0] - bounds[-1] <= tol and not self.can_grow
+    def step(self, horizon: Horizon, tol: float) -> Status:
+        """Make one pass, on larger regions if they are due."""
+        self.grow(horizon.budget, horizon.remaining)
+        bounds = self._advance(horizon.budget).trajectory[-1 - _FIRST_PASSES :]
+        has_settled = len(bounds) > _FIRST_PASSES and bounds[0] - bounds[-1] <= tol
+        return Status.CONVERGED if has_settled and not self.can_grow else Status.GAINING
 
     def _has_had_first_passes(self) -> bool:
         run = self._current

@@ -12,6 +12,7 @@ from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.beliefs import table_means
 from ..model.objective import BoundUpdate, is_tight
 from ..model.problem import Problem
+from ..runtime.anytime import Scheduler
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, marginal_of
 from .cover import RoundCover
@@ -42,13 +43,14 @@ class LargeSolver(Solver):
         self._schedule = RoundSchedule(
             problem, limits.max_states, max(limits.max_bytes, least_bytes(problem)), limits.seed
         )
+        self._scheduler = Scheduler([self._schedule], limits.default_work)
         self._crude_bound = problem.crude_bound
         self._lower_bound = -math.inf
         self._is_settled = False
 
     @property
     def upper_bound(self) -> float:
-        return min(self._crude_bound, math.inf if (run := self._schedule.best) is None else run.bound)
+        return min(self._crude_bound, self._schedule.upper_bound)
 
     @property
     def lower_bound(self) -> float:
@@ -77,8 +79,7 @@ class LargeSolver(Solver):
         self._schedule.open(budget)
 
     def step(self, budget: Budget, tol: float) -> bool:
-        seconds = budget.remaining if budget.remaining < math.inf else self.limits.default_work
-        return self._schedule.step(budget, seconds, tol)
+        return self._scheduler.step(budget, tol)
 
     def settle(self, budget: Budget) -> None:
         self.start(budget)

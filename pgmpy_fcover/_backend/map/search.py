@@ -106,7 +106,9 @@ class MapSearch(Incumbent):
         _, objective, moves, relaxation, _ = self._ready
         if budget.remaining > relaxation.least_seconds / (_LAST_OVERRUN if is_last else 1):
             entropy = moves.score - objective.problem.score(moves.best) if moves.score > -math.inf else math.inf
-            yield from map(self._postsolved, relaxation.tighten(budget, moves.take, is_last=is_last, entropy=entropy))
+            yield from map(self._postsolved, relaxation.tighten(budget, entropy))
+            if relaxation.decoded is not None:
+                yield self._postsolved(moves.take(relaxation.decoded[:, None], budget))
 
     def move(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Anneal, unless that has found nothing possible before, and then breed."""

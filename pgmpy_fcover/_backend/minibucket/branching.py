@@ -10,10 +10,13 @@ import numpy as np
 from ..model.arrays import FloatArray, IntArray
 from ..model.problem import Problem
 from ..model.restriction import restrict_to_support
+from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
 from ..runtime.workers import Payload, current_workers
 from .descent import BucketDescent
-from .sizing import BucketPlan, fit_buckets
+from .runs import Run
+from .schedule import SizeSchedule
+from .sizing import fit_buckets
 from .splitting import Heuristic
 from .tree import BucketTree
 
@@ -64,20 +67,32 @@ class Bounder:
 class Branching:
     """Best first. The branches cover all assignments at every moment, and none has a higher bound than its parent."""
 
-    def __init__(self, problem: Problem, max_bytes: float, root: BucketDescent, plan: BucketPlan) -> None:
+    def __init__(self, schedule: SizeSchedule) -> None:
+        """It waits until ``schedule`` has converged, and goes on from that bound."""
+        self._schedule = schedule
+        self._branches: list[Branch] = []
+        self._trajectory = [math.inf]
+
+    @property
+    def upper_bound(self) -> float:
+        return self._trajectory[-1]
+
+    def _begin(self, root: Run) -> None:
         assert root.beliefs is not None
-        passes = min(max(len(root.trajectory), _FEWEST_PASSES), _MOST_PASSES)
-        self._bounder = Bounder(problem, plan.heuristic, plan.max_states, max_bytes, passes)
+        problem, plan, passes = root.problem, root.plan, min(max(len(root.trajectory), _FEWEST_PASSES), _MOST_PASSES)
+        self._bounder = Bounder(problem, plan.heuristic, plan.max_states, self._schedule.room, passes)
         self._branch_price = plan.price.setup_seconds + passes * plan.price.pass_seconds
         self._branches = [Branch(root.bound, np.zeros(0, dtype=np.intp), _halves(problem, root.tree, root.beliefs))]
         self._trajectory = [root.bound]
 
-    @property
-    def bound(self) -> float:
-        return self._trajectory[-1]
-
-    def step(self, budget: Budget, tol: float) -> bool:
-        """Split the heaviest branch, or as many as keep the workers busy; return whether little is left to gain."""
+    def step(self, horizon: Horizon, tol: float) -> Status:
+        """Split the heaviest branch, or as many as keep the workers busy."""
+        budget, root = horizon.budget, self._schedule.best
+        if self.upper_bound == math.inf:
+            if root is None or root.tree.is_exact or not self._schedule.has_converged:
+                return Status.WAITING
+            self._begin(root)
+        self._schedule.release()
         workers, heaviest_first = current_workers(), sorted(self._branches, key=lambda branch: -branch.bound)
         parents = [branch for branch in heaviest_first if branch.halves][: math.ceil(workers.planned(budget) / 2)]
         parts = [np.concatenate([parent.excluded, half]) for parent in parents for half in parent.halves]
@@ -86,9 +101,9 @@ class Branching:
             own = [child._replace(bound=min(child.bound, parent.bound)) for child in (next(children), next(children))]
             self._branches = [*(branch for branch in self._branches if branch is not parent), *own]
             total = float(np.logaddexp.reduce([branch.bound for branch in self._branches]))
-            self._trajectory.append(min(total, self.bound))
-        is_spent = len(self._trajectory) > _PATIENCE and self._trajectory[-1 - _PATIENCE] - self.bound < tol
-        return is_spent or not parents
+            self._trajectory.append(min(total, self.upper_bound))
+        is_spent = len(self._trajectory) > _PATIENCE and self._trajectory[-1 - _PATIENCE] - self.upper_bound < tol
+        return Status.CONVERGED if is_spent or not parents else Status.GAINING
 
 
 def _halves(problem: Problem, tree: BucketTree, beliefs: FloatArray) -> tuple[IntArray, IntArray]:

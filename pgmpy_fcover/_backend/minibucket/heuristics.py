@@ -1,11 +1,14 @@
 """Untried ways to split the buckets, the likeliest winners first."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
-from ..exact.search import ExactSearch
+from ..exact.orders import Order, OrderFinder
+from ..model.problem import Problem
 from ..runtime.budget import Budget
+from ..runtime.pace import Pace
 from .splitting import Heuristic
 
 # A style is how many variables a region borrows, and whether nearby ones come first.
@@ -19,21 +22,35 @@ _STYLE_TURN = 3
 _PLAIN_ORDERS, _SWEEPS_TURN = 3, 8
 
 
+class OrderSource(Protocol):
+    """The elimination orders that have been found for a problem, and a way to find more."""
+
+    problem: Problem
+    seed: int
+    orders: list[Order]
+    pace: Pace
+
+    @property
+    def finder(self) -> OrderFinder: ...
+
+    def another_order(self, budget: Budget, rng: np.random.Generator) -> None: ...
+
+
 class Heuristics:
-    def __init__(self, search: ExactSearch, fixed_order: bool) -> None:
-        self._search, self._fixed_order = search, fixed_order
+    def __init__(self, source: OrderSource, fixed_order: bool = False) -> None:
+        self.source, self._fixed_order = source, fixed_order
         # Its own generator, so that a longer search for trees does not change which orders are raced.
-        self._rng = np.random.default_rng([search.seed, 1])
+        self._rng = np.random.default_rng([source.seed, 1])
         self._tried: set[tuple[int, Style]] = set()
 
     def first(self, style: Style) -> Heuristic:
         """Return the min-fill order, which splits best far more often than a narrower sweep does."""
         self._tried.add((0, style))
-        return Heuristic(self._search.orders[0].variables, *style)
+        return Heuristic(self.source.orders[0].variables, *style)
 
     def fresh(self, leading: Heuristic, budget: Budget, *, varies_style: bool) -> Heuristic | None:
         """Return an untried variation on the ``leading`` heuristic."""
-        orders = self._search.orders
+        orders = self.source.orders
         for number, style in self._candidates(leading, budget, varies_style):
             if (number, style) not in self._tried:
                 variables = orders[number].variables
@@ -44,7 +61,7 @@ class Heuristics:
         return None
 
     def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, Style]]:
-        orders, style, tried = self._search.orders, (leading.borrowed, leading.nearby), len(self._tried)
+        orders, style, tried = self.source.orders, (leading.borrowed, leading.nearby), len(self._tried)
         yield min(range(len(orders)), key=lambda number: orders[number].log2_cost), style
         if (varies_style and tried % _STYLE_TURN == 0) or self._fixed_order:
             own = next(number for number, order in enumerate(orders) if order.variables is leading.order)
@@ -56,6 +73,5 @@ class Heuristics:
                 for number in sorted(untried, reverse=True)
                 if number >= _PLAIN_ORDERS or tried >= _SWEEPS_TURN
             )
-            finder = self._search.finder
-            orders.append(finder.min_fill(finder.patience(budget), shuffled=True, rng=self._rng))
+            self.source.another_order(budget, self._rng)
             yield len(orders) - 1, style

@@ -6,9 +6,8 @@ import math
 import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.conditional import schedule as planner
-from pgmpy_fcover._backend.conditional import solver as simplifying
-from pgmpy_fcover._backend.exact import elimination
+from pgmpy_fcover._backend.conditional import solver as conditional_solver
+from pgmpy_fcover._backend.exact import elimination, schedule
 from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.runtime import budget as budget_module
 from pgmpy_fcover._backend.runtime.budget import Budget
@@ -55,7 +54,7 @@ class Clock:
 def infer(monkeypatch):
     """An object that must make do with its first tree, and the price of that tree."""
     monkeypatch.setattr(ExactSearch, "is_worth_improving", lambda *_: False)
-    monkeypatch.setattr(planner, "_FIRST_EXACT_WORK", 0.0)
+    monkeypatch.setattr(schedule, "_FIRST_EXACT_WORK", 0.0)
     infer = ConditionalCoveringInference(MODEL, max_memory=MEMORY)
     infer.first = infer.log_partition_upper_bound()
     infer.price = infer._session(None, None).solver.presolved_solver._search.plan.seconds
@@ -64,7 +63,7 @@ def infer(monkeypatch):
 
 def measured_anew(infer):
     solver = infer._session(None, None).solver.presolved_solver
-    solver._search.pace._sums = solver._schedule._pace._sums = None
+    solver._search.pace._sums = solver._schedule.pace._sums = None
     return infer
 
 
@@ -139,8 +138,8 @@ def test_the_result_says_what_was_done_and_what_more_would_take():
 
 
 def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(monkeypatch):
-    monkeypatch.setattr(simplifying, "MOST_FACTORS_TO_TRY_WHOLE", 0)
-    monkeypatch.setattr(simplifying, "_OPENING_SECONDS_PER_FACTOR", math.inf)
-    monkeypatch.setattr(simplifying.ConditionalSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
+    monkeypatch.setattr(conditional_solver, "MOST_FACTORS_TO_TRY_WHOLE", 0)
+    monkeypatch.setattr(conditional_solver, "_OPENING_SECONDS_PER_FACTOR", math.inf)
+    monkeypatch.setattr(conditional_solver.ConditionalSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
     Clock(monkeypatch, 1)
     assert LOG_Z < ConditionalCoveringInference(MODEL).tighten(time_limit=10).upper_bound < 1.1 * LOG_Z

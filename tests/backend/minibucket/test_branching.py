@@ -2,17 +2,19 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference
 from pgmpy_fcover._backend.minibucket import branching
-from pgmpy_fcover._backend.minibucket.descent import BucketDescent
+from pgmpy_fcover._backend.minibucket.runs import Run
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic
 from pgmpy_fcover._backend.model.problem import assemble, group_factors
 from pgmpy_fcover._backend.model.restriction import restrict_to_support
+from pgmpy_fcover._backend.runtime.anytime import Horizon, Status
 from pgmpy_fcover._backend.runtime.budget import Budget, OutOfTimeError
 from tests.models import pairwise
 
@@ -36,25 +38,29 @@ def branches_of(problem, monkeypatch):
     monkeypatch.setattr(branching, "fit_buckets", small)
     monkeypatch.setattr(branching, "_FEWEST_PASSES", 3)
     plan = plan_buckets(problem, Heuristic(np.flatnonzero(problem.cards > 1).tolist()), 20, 2**24, Budget())
-    root = BucketDescent(problem, plan.tree, plan.price)
+    root = Run(problem, plan)
     root.advance(Budget())
-    return branching.Branching(problem, 2**24, root, plan)
+    return root, branching.Branching(SimpleNamespace(best=root, has_converged=True, room=2**24, release=root.release))
+
+
+def has_converged(branches):
+    return branches.step(Horizon(Budget(), math.inf, math.inf), 0.0) is Status.CONVERGED
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_every_step_is_a_bound_and_the_last_is_ln_z(seed, monkeypatch):
     problem, log_z = dense_problem(seed)
-    branches = branches_of(problem, monkeypatch)
-    bounds = [branches.bound]
-    while not branches.step(Budget(), 0.0):
-        bounds.append(branches.bound)
+    root, branches = branches_of(problem, monkeypatch)
+    bounds = [root.bound]
+    while not has_converged(branches):
+        bounds.append(branches.upper_bound)
     assert bounds == sorted(bounds, reverse=True) and bounds[0] > log_z + 0.1
     assert bounds[-1] == pytest.approx(log_z, abs=1e-9)
 
 
 def test_a_split_that_is_cut_short_changes_nothing(monkeypatch):
     problem, log_z = dense_problem(0)
-    branches, calls, bound = branches_of(problem, monkeypatch), itertools.count(), branching.Bounder.bound
+    (root, branches), calls, bound = branches_of(problem, monkeypatch), itertools.count(), branching.Bounder.bound
 
     def second_is_late(*arguments):
         if next(calls) == 1:
@@ -62,12 +68,11 @@ def test_a_split_that_is_cut_short_changes_nothing(monkeypatch):
         return bound(*arguments)
 
     monkeypatch.setattr(branching.Bounder, "bound", second_is_late)
-    before = branches.bound
     with pytest.raises(OutOfTimeError):
-        branches.step(Budget(), 0.0)
-    assert branches.bound == before
-    while not branches.step(Budget(), 0.0):
-        assert branches.bound >= log_z - 1e-9
+        has_converged(branches)
+    assert branches.upper_bound == root.bound
+    while not has_converged(branches):
+        assert branches.upper_bound >= log_z - 1e-9
 
 
 def test_tighten_goes_on_once_regions_have_filled_the_memory():

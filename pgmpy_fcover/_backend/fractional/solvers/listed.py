@@ -7,11 +7,11 @@ import numpy as np
 
 from ...._limits import SWEEP_SIZE, TABLE_SIZE
 from ...conditional.solver import ConditionalMethod, ConditionalSolver
-from ...minibucket.schedule import Horizon
 from ...model.arrays import BoolArray, FloatArray, IntArray, joined, sum_by
 from ...model.graph import components_of
 from ...model.problem import FactorGroup, Problem, assemble
 from ...model.sat import InfeasibleError
+from ...runtime.anytime import Horizon
 from ...runtime.budget import Budget
 from ...solver import Outlook, Solver
 from ..covers import repaired, with_regions
@@ -155,7 +155,10 @@ class ListedSolver(WideSolver):
     def _eliminate(self, budget: Budget) -> None:
         self._eliminate_if_easy(budget)
         while isinstance(solver := self.conditional, ConditionalSolver) and not (solver.exact or budget.expired):
-            if solver.seek_exact(Horizon.of(budget, budget.spent, 0.0), 0.0) is not None or self._solved is not None:
+            if (
+                solver.seek_exact(Horizon(budget, budget.remaining, budget.spent + budget.remaining), 0.0) is not None
+                or self._solved is not None
+            ):
                 return
 
     def _check_memory(self, needed: float) -> None:

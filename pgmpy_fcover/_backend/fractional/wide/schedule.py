@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...minibucket.circuit import COMPILING_PASSES
-from ...minibucket.schedule import Horizon
 from ...model.arrays import FloatArray, IntArray, groups_of, joined
 from ...model.graph import arities_of
 from ...model.problem import Problem
+from ...runtime.anytime import SECOND_CHANCE, Horizon, Status
 from ...runtime.budget import Budget
 from ...runtime.pace import Pace
 from ..covers import repaired
@@ -80,7 +80,7 @@ class _CoverSize(NamedTuple):
 
 
 class WideSchedule:
-    """A sequence of covers, of which only the current one holds tables."""
+    """An anytime bound from a sequence of covers, of which only the current one holds tables."""
 
     def __init__(
         self, orders: RegionOrders, followers: Followers, max_bytes: float, uses_highs: bool, pace: Pace
@@ -99,6 +99,8 @@ class WideSchedule:
         self._trial_rounds = math.inf
         # The fewest entries with which a cover has exceeded the memory.
         self._too_large = math.inf
+        # The seconds that a call must have left, after a deadline has interrupted the first cover.
+        self._needs = 0.0
         # Whether more time would buy larger regions.
         self.is_time_bound = True
 
@@ -108,18 +110,22 @@ class WideSchedule:
         return min((bound for bound in bounds if bound is not None), key=lambda bound: bound.value, default=None)
 
     @property
-    def has_settled_once(self) -> bool:
-        return self._earlier is not None or self._has_settled(0.0)
+    def upper_bound(self) -> float:
+        return math.inf if (best := self.best) is None else best.value
 
-    def step(self, horizon: Horizon, tol: float) -> bool:
-        """Make one round, on a new cover if one is due; return whether nothing is left to gain in the time."""
+    def step(self, horizon: Horizon, tol: float) -> Status:
+        """Make one round, on a new cover if one is due."""
         budget, end = horizon.budget, horizon.budget.spent + horizon.remaining
+        if self.best is None and not budget.is_counted:
+            if horizon.remaining < self._needs:
+                return Status.WAITING
+            self._needs = SECOND_CHANCE * horizon.remaining
         if self.current is None or self._has_settled(tol):
             if (size := self._next_size(horizon, tol)) is not None:
                 with self._planning_pace.measuring(budget):
                     self._plan(size, horizon)
             elif self.current is None or self.current.has_converged(tol):
-                return True
+                return Status.WAITING if self.is_time_bound else Status.CONVERGED
         if (cover := self.current) is not None:
             rounds = self._pace.price(end - budget.spent, budget) / _round_price(cover)
             with self._pace.measuring(budget):
@@ -127,7 +133,8 @@ class WideSchedule:
             self._trial_rounds -= 1
             if self._first_value == math.inf and cover.best is not None:
                 self._first_value = cover.best.value
-        return False
+        self._needs = 0.0
+        return Status.GAINING
 
     def _has_settled(self, tol: float) -> bool:
         if (cover := self.current) is None or cover.best is None:

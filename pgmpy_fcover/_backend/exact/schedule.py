@@ -1,23 +1,21 @@
-"""The conditional class's schedule: eliminate exactly if that keeps pace, and split buckets otherwise."""
+"""The schedule of exact elimination: when to search for a tree, when to run one, and when to give it up."""
 
 import contextlib
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..exact.contraction import ExactPlan
 from ..exact.elimination import Elimination, PartialSum
 from ..exact.pricing import plan_for_workers, slice_count, speedup
 from ..exact.search import ExactSearch, OrderCache
-from ..minibucket.branching import Branching
-from ..minibucket.schedule import Horizon, SizeSchedule
+from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget
 from ..runtime.pace import FallingBehindError, Pace, PacedBudget
 from ..runtime.workers import START_SECONDS, current_workers
 
 # The first bound is exact if that is priced under this many seconds, and takes under this share of the time.
 _FIRST_EXACT_WORK, _FIRST_EXACT_SHARE = 0.4, 0.25
-# A query looks for an exact answer for this much work. Failing that it makes this many passes, within that work.
-_SETTLING_WORK, _SETTLING_PASSES, _SETTLING_PASSES_WORK = 4.0, 12, 1.0
 # Where the user has limited the regions or fixed the order, trees get this share of the work, after the first seconds.
 _SIDE_SEARCH_SHARE, _SIDE_SEARCH_DELAY = 0.25, 0.5
 # An elimination is begun if it should take no more than this share of the time left.
@@ -28,8 +26,6 @@ _COMFORTABLE_SHARE = 0.7
 _HOPE = 0.75
 # One that should take more than this share is risky, so split buckets first get this share of all the time.
 _RISKY_SHARE, _INSURANCE_SHARE = 0.45, 0.15
-# A proposal gains nothing from fewer nats than this.
-_PROPOSAL_TOLERANCE = 0.05
 
 
 class Attempt(NamedTuple):
@@ -44,20 +40,20 @@ class Attempt(NamedTuple):
         return self.plan.seconds * (1 - self.partial_sum.slices / self.slice_count)
 
 
-class Planner:
-    """Decides what to run next. Each phase tells from the work so far whether it is due; any step may be the last."""
+class EliminationSchedule:
+    """Searches for a contraction tree while that pays, and runs the best one once it fits the time.
 
-    def __init__(self, search: ExactSearch, schedule: SizeSchedule, seeks_exact: bool, default_work: float) -> None:
-        self.search, self.schedule = search, schedule
-        self._seeks_exact, self._default_work = seeks_exact, default_work
+    ``make_room`` is called before each elimination. Unless it ``seeks_exact``, the search is kept short.
+    """
+
+    def __init__(self, search: ExactSearch, seeks_exact: bool, make_room: Callable[[], None]) -> None:
+        self.search, self._seeks_exact, self._make_room = search, seeks_exact, make_room
         self.pace = Pace(like=search.pace, hope=_HOPE)
         self._cards: list[int] = search.problem.cards.tolist()
         self._attempt: Attempt | None = None
         self._plans_for_workers: dict[tuple[ExactPlan, int], ExactPlan] = {}
-        self.branching: Branching | None = None
+        # The log of the sum of the slices finished so far, which is at most ln Z.
         self.partial_sum = -math.inf
-        self.spent = self._spent_splitting = 0.0
-        self._unsplit_planned = False
 
     @property
     def solution(self) -> Attempt | None:
@@ -75,29 +71,6 @@ class Planner:
         self.search.open(budget, order_cache)
         affordable = _FIRST_EXACT_SHARE * budget.seconds_to_deadline / self.pace.ratio
         return self.search.is_cheap(min(_FIRST_EXACT_WORK, affordable))
-
-    def first_bound(self, budget: Budget, order_cache: OrderCache) -> None:
-        if self.is_easy(budget, order_cache):
-            self.eliminate(self.cheapest, budget)
-        while self.solution is None and self.schedule.best is None:
-            self.schedule.open(budget)
-            self._eliminate_unsplit_order(budget)
-
-    def step(self, budget: Budget, tol: float) -> bool:
-        """Take one step of the first phase that is due; return whether nothing worth ``tol`` is left to gain."""
-        before, horizon = budget.spent, Horizon.of(budget, self.spent, self._default_work)
-        try:
-            if (share := self.seek_exact(horizon, self._spent_splitting)) is None:
-                return False
-            if share is not horizon:
-                self._split_buckets(share, tol)
-                return False
-            if self.branching is not None:
-                self.schedule.release()
-                return self.branching.step(budget, tol)
-            return self._split_buckets(horizon, tol) and not self._begin_branching()
-        finally:
-            self.spent += budget.spent - before
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
         """Search for a tree or eliminate, if either is due. Otherwise return the time that a bound may plan for.
@@ -121,45 +94,16 @@ class Planner:
 
     def _is_search_due(self, horizon: Horizon) -> bool:
         budget, search = horizon.budget, self.search
-        if not self._seeks_exact and search.spent >= _SIDE_SEARCH_SHARE * (self.spent - _SIDE_SEARCH_DELAY):
+        if not self._seeks_exact and search.spent >= _SIDE_SEARCH_SHARE * (
+            horizon.total - horizon.remaining - _SIDE_SEARCH_DELAY
+        ):
             return False
         return search.is_worth_improving(search.pace.price(horizon.total, budget), current_workers().planned(budget))
-
-    def _begin_branching(self) -> bool:
-        """Go on from a schedule that has converged, unless the user has limited the regions or fixed the order."""
-        if self._seeks_exact and (best := self.schedule.best) is not None and not best.tree.is_exact:
-            self.branching = Branching(self.search.problem, self.schedule.room, best, best.plan)
-        return self.branching is not None
-
-    def _split_buckets(self, horizon: Horizon, tol: float) -> bool:
-        before = horizon.budget.spent
-        converged = self.schedule.step(horizon, tol)
-        self._spent_splitting += horizon.budget.spent - before
-        self._eliminate_unsplit_order(horizon.budget)
-        return converged
-
-    def settle(self, budget: Budget) -> None:
-        """Prepare for queries, unless a tightening has done more already: be exact, or let the beliefs come to rest."""
-        if self.spent >= _SETTLING_WORK / 2:
-            return
-        self.solve_within(budget.counted(_SETTLING_WORK))
-        if self.solution is None and (run := self.schedule.best) is not None:
-            self.schedule.focus_on_best()
-            share = budget.counted(_SETTLING_PASSES_WORK)
-            while len(run.trajectory) < _SETTLING_PASSES and not share.expired:
-                run.advance(share)
 
     def solve_within(self, budget: Budget) -> None:
         """Search for a tree, and eliminate if one fits."""
         if self.search.find(budget) is not None:
             self.eliminate(self.cheapest, budget)
-
-    def split_buckets_for(self, budget: Budget) -> None:
-        """Spend ``budget`` on mini-buckets, though ln Z is known."""
-        total = budget.remaining
-        converged = False
-        while not budget.expired and not converged:
-            converged = self.schedule.step(Horizon(budget, budget.remaining, total), _PROPOSAL_TOLERANCE)
 
     def finish_elimination(self, budget: Budget) -> None:
         """Run the quickest elimination known, if it should end in time and for as long as it keeps pace."""
@@ -183,11 +127,10 @@ class Planner:
         starting = START_SECONDS if gain > 1 and not workers.has_started else 0.0
         return self.pace.seconds(attempt.price_left / gain, budget) + starting
 
-    def _eliminate_unsplit_order(self, budget: Budget) -> None:
-        if self.schedule.unsplit is not None and not self._unsplit_planned:
-            plan = self.search.adopt(self.schedule.unsplit.order, budget)
-            self.eliminate(None if plan is None else self._new(plan), budget)
-            self._unsplit_planned = True
+    def eliminate_in_order(self, order: Sequence[int], budget: Budget) -> None:
+        """Eliminate in an order that is known to need no split."""
+        plan = self.search.adopt(order, budget)
+        self.eliminate(None if plan is None else self._new(plan), budget)
 
     def _new(self, plan: ExactPlan) -> Attempt:
         return Attempt(plan, PartialSum(), slice_count(plan, self._cards))
@@ -196,7 +139,7 @@ class Planner:
         """Go on with an elimination for as long as it is on time. Finished slices are kept either way."""
         if attempt is None:
             return
-        self.schedule.release()
+        self._make_room()
         elimination, workers = Elimination(self.search.problem, attempt.plan, budget), current_workers()
         if attempt.plan.is_worth_sharing:
             workers.deliver(elimination, budget)

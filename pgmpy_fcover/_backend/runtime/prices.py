@@ -1,0 +1,24 @@
+"""What each kind of work takes, in seconds on a reference core.
+
+Engines price their work in these units and charge it to a `Budget`. A price depends on sizes alone, so work without
+a time limit makes the same choices on every machine. Under a time limit, `Pace` corrects the prices by measurement.
+"""
+
+# Work in Python, for each item.
+STEP = 1e-6  # one turn of an inner loop
+FACTOR = 5e-6  # visiting a factor or a region
+VARIABLE = 2e-5  # visiting a variable and its neighbours
+
+# The fixed cost of NumPy calls, whatever the size of the arrays.
+CALLS = 5e-5  # a short function of a dozen calls
+GROUP = 3e-4  # everything that a pass does with one group of equally shaped tables
+SETUP = 2e-3  # building a problem or a plan
+
+# Work in NumPy, for each entry.
+FLOP = 7e-11  # a multiplication within a matrix product
+STREAMED = 2e-9  # arithmetic on contiguous arrays
+GATHERED = 4e-9  # a read through an index, or a transposed copy
+ENTRY = 1e-8  # a log-sum-exp
+COPIED = 3e-8  # several passes over a copy
+DRAW = 7e-8  # drawing one variable of one sample
+LISTED = 3e-7  # sorting, or converting to Python objects
