@@ -10,8 +10,7 @@ from .._queries.network import Evidence
 from .cells import variables_of
 from .indexed import IndexedModel
 from .observations import WEIGHT_COLUMN, read_column
-from .questions import read_states
-from .rows import filled_cells
+from .questions import filled_cells, read_states
 
 
 def read_evidence_sets(indexed: IndexedModel, evidence_sets: Any) -> tuple[pd.Index, list[Evidence]]:

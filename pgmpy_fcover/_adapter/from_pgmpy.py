@@ -15,8 +15,8 @@ from .._backend.runtime.allocation import collector_paused
 from .._limits import SCOPE_SIZE, TABLE_SIZE
 from .array_checks import NORMALISATION_TOLERANCE
 from .indexed import IndexedModel
-from .listing import listed
 from .log_factor import LogFactor
+from .messages import listed
 from .state_names import agreed_states, positions
 
 # In pgmpy 1.1 the old name still imports, but raises when it is built.

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.model.arrays import Scope
 from .._backend.model.problem import FactorGroup
 from .._queries.network import Network
-from .listing import listed
+from .messages import listed
 
 
 @dataclass(eq=False)

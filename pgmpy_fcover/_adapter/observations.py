@@ -12,9 +12,8 @@ import pandas as pd
 from .._backend.learning.rows import EMPTY, Rows
 from .._backend.model.arrays import FloatArray, IntArray
 from .cells import is_empty, matched, parsed, plain, variables_of
-from .listing import listed
+from .messages import listed, warn
 from .state_names import States
-from .warning import warn
 
 # Fractions look continuous past this many distinct values, and anything else past this many, if few of them repeat.
 _MOST_FRACTIONS, _MOST_UNREPEATED = 20, 50

@@ -1,4 +1,4 @@
-"""Evidence and queries, checked and turned into integers."""
+"""Evidence and queries, checked and turned into integers. In a row of a DataFrame, an empty cell is unobserved."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -8,10 +8,11 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from .._backend.model.softmax import log_of
 from .._queries.network import Evidence
+from .cells import is_empty, matched, variables_of
 from .from_pgmpy import aligned_values, check_entries
 from .indexed import IndexedModel
-from .listing import listed
-from .rows import filled_cells
+from .messages import listed
+from .observations import WEIGHT_COLUMN
 from .state_names import likelihood_positions
 
 
@@ -64,3 +65,19 @@ def read_query(indexed: IndexedModel, variables: Any, evidence: Evidence) -> lis
             raise ValueError(f"Variable {name!r} is repeated in the query; name it once.")
         seen.add(number)
     return numbers
+
+
+def filled_cells(indexed: IndexedModel | None, row: Mapping[Any, Any] | pd.Series, role: str) -> dict[Hashable, Any]:
+    """Return ``{variable: state}`` for the cells that are not empty."""
+    index, filled = {} if indexed is None else indexed.index, {}
+    seen: set[Hashable] = set()
+    for name, (_, cell) in zip(variables_of(list(row.keys()), index), row.items(), strict=True):
+        states = indexed.states[index[name]] if indexed is not None and name in index else ()
+        if (not states and is_empty(cell)) or (name == WEIGHT_COLUMN and name not in index):
+            continue
+        if name in seen:
+            raise ValueError(f"{role} variable {name!r} appears twice; keep one.")
+        seen.add(name)
+        if not is_empty(cell, states):
+            filled[name] = matched([cell], states)[0]
+    return filled

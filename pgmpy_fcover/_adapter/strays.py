@@ -10,9 +10,8 @@ import pandas as pd
 
 from .._backend.model.arrays import IntArray
 from .cells import parsed
-from .listing import listed
+from .messages import listed, warn
 from .observations import Column
-from .warning import warn
 
 # Spreadsheets' errors, and common marks for a missing value.
 _NO_VALUE = re.compile(r"#.+[!?]|#{3,}|err:\d+|#?n/a|nan|null|<na>|\\n|\?+", re.IGNORECASE)

@@ -9,11 +9,10 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor
 
 from .array_model import ArrayModel
-from .listing import listed
+from .messages import listed, warn
 from .model import read_model
 from .observations import Column, in_order
 from .state_names import States, agreed_states
-from .warning import warn
 
 Names = tuple[Hashable, ...]
 # Each tied factor's number, and its variables in the order in which they correspond to the others'.

@@ -11,14 +11,12 @@ from .exact.orders import OrderFinder
 from .exact.search import OrderCache, order_forecast
 from .model.arrays import BoolArray, FloatArray, Scope
 from .model.problem import Problem
+from .runtime.allowances import SHORT_WORK, TRIAL_SHARE
 from .runtime.budget import Budget
-
-# Priced seconds that a line of advice is worth.
-_OUTLOOK_WORK = 0.1
 
 
 class Limits(NamedTuple):
-    """An object's settings, and the order_cache that its solvers share."""
+    """An object's settings, and the cache of orders that its solvers share."""
 
     max_states: float
     max_bytes: float
@@ -37,7 +35,7 @@ class WeightedRegion(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """The estimated seconds and bytes of an exact answer, and whether time alone stands in the way of more."""
+    """The estimated seconds and bytes of an exact answer, and whether more time would help."""
 
     exact_seconds: float
     exact_bytes: float
@@ -98,8 +96,8 @@ class Solver(ABC):
         return -math.inf
 
     def outlook(self) -> Outlook:
-        """Say what more would take. A solver that plans no elimination prices the plain orders."""
-        finder, budget = OrderFinder(self.problem, 0), Budget(work=_OUTLOOK_WORK)
+        """Forecast the cost of an exact answer. A solver that plans no elimination prices the plain orders."""
+        finder, budget = OrderFinder(self.problem, 0), Budget(work=TRIAL_SHARE * SHORT_WORK)
         orders = [finder.sweep(budget)]
         if finder.min_fill_seconds < budget.remaining:
             orders.append(finder.min_fill(budget))

@@ -2,12 +2,10 @@
 
 import time
 
-# The part of the limit that may be lost on sets that got more than their share and still were not solved.
+# Sets that get more than their share, and are still not solved, may lose this part of the limit in all.
 _STAKE = 0.15
-# The part of what is left of that stake which one set may use, so that one hard set does not end the lending.
+# One set may use this part of what is left of that. A solved set adds the same part of its share back.
 _LOAN = 0.25
-# The part of its share that a solved set adds to the stake.
-_REWARD = 0.25
 
 
 class Shares:
@@ -30,6 +28,6 @@ class Shares:
     def end(self, solved: bool) -> None:
         self._sets_left -= 1
         if solved:
-            self._stake = min(self._stake + _REWARD * self._share, self._full_stake)
+            self._stake = min(self._stake + _LOAN * self._share, self._full_stake)
         else:
             self._stake -= max(time.monotonic() - self._started - self._share, 0.0)

@@ -9,17 +9,13 @@ from typing import Any
 
 import pgmpy_fcover
 
+from .._backend.runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE
 from .inputs import Inputs, reading
 from .shares import Shares
 
-# The upper bound's share of the time. It gains most from it, and the estimate samples from it; maxima need less.
-_TIGHTENING_SHARE = {"PR": 0.6, "MAR": 0.45, "MPE": 0.2, "MMAP": 0.25}
-# Of the time that is left then, the assignment's share, and after that the estimate's. The lower bound gets the rest.
-_ASSIGNMENT_SHARE = 0.85
-_ESTIMATE_SHARE = {"PR": 0.55, "MAR": 0.8, "MPE": 0.4, "MMAP": 0.4}
+# Once ln Z is exact, marginals get at least this many times as long as it took, plus half a second.
+_MARGINALS_FACTOR = 12
 _CONFIDENCE = 0.95
-# Once ln Z is exact, marginals get at least this many times what it took, and these seconds.
-_MARGINALS_FACTOR, _MARGINALS_SECONDS = 12, 0.5
 # A lower bound that lies more standard errors than this above the estimate shows that it is not reliable.
 _TOLERATED_ERRORS = 3
 _INSTANT = 1e-3
@@ -122,7 +118,7 @@ class FileSolver:
     def _tighten(self, answer: Outcome, deadline: float) -> None:
         result = self._inference.tighten(
             answer.evidence,
-            time_limit=_time_left(deadline, _TIGHTENING_SHARE[self._task]),
+            time_limit=_time_left(deadline, MAIN_SHARE if self._task in ("PR", "MAR") else PREPARATION_SHARE),
             n_jobs=self._arguments.jobs,
             show_progress=not self._arguments.quiet,
         )
@@ -163,10 +159,10 @@ class FileSolver:
 
     def _estimate(self, answer: Outcome, deadline: float, needs_marginals: bool) -> None:
         evidence, arguments = answer.evidence, self._arguments
-        seconds = _time_left(deadline, 1.0 if answer.exact else _ESTIMATE_SHARE[self._task])
+        seconds = _time_left(deadline, 1.0 if answer.exact else ATTEMPT_SHARE if self._task == "MAR" else MAIN_SHARE)
         if answer.exact and answer.stop_reason != "interrupted":
             # Exact marginals cost a few times what ln Z did, and are worth overrunning a short limit for.
-            seconds = max(seconds, _MARGINALS_FACTOR * answer.seconds + _MARGINALS_SECONDS)
+            seconds = max(seconds, _MARGINALS_FACTOR * answer.seconds + 0.5)
         found = self._inference.estimate(
             evidence,
             time_limit=seconds,
@@ -189,7 +185,7 @@ class FileSolver:
     def _explanation(self, answer: Outcome, deadline: float) -> Explanation:
         query, evidence, arguments = self._inputs.query, answer.evidence, self._arguments
         variables = range(len(self._inputs.cardinalities)) if query is None else query
-        seconds = _time_left(deadline, _ASSIGNMENT_SHARE)
+        seconds = _time_left(deadline, ATTEMPT_SHARE)
         if wanted := [variable for variable in variables if variable not in evidence]:
             found = self._inference.map_estimate(
                 wanted,

@@ -10,6 +10,7 @@ import pandas as pd
 from .._adapter.evidence_sets import read_evidence_sets
 from .._adapter.questions import read_evidence, read_states
 from .._backend.conditional.solver import ConditionalMethod
+from .._backend.runtime.allowances import PREPARATION_SHARE, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget
 from .._backend.session.tightening import tighten
 from .._queries.scoring import Effort
@@ -19,10 +20,6 @@ from .foundation import Foundation, Likelihoods, States, exclusive
 from .outlook import describe
 from .progress import Recorder
 from .results import Progress, TighteningResult
-
-_DEFAULT_INTERVAL_WORK = 8.0
-# With a confidence under 1, the guaranteed interval gets this share of the time, and sampling the rest.
-_GUARANTEED_SHARE = 0.2
 
 
 class Bounds(Foundation):
@@ -238,9 +235,9 @@ class Bounds(Foundation):
         # No sample of a very large model has a weight that could narrow the interval.
         confidence = 1.0 if search.whole.large else confidence
         if clock is None:
-            search.improve(Budget(work=_DEFAULT_INTERVAL_WORK - search.spent))
+            search.improve(Budget(work=TIGHTENING_WORK - search.spent))
         else:
-            search.improve(clock if confidence == 1 else clock.within(_GUARANTEED_SHARE))
+            search.improve(clock if confidence == 1 else clock.within(PREPARATION_SHARE))
         low, high = search.low, search.high
         if confidence < 1 and low < high:
             low, high = self._sessions.event_sampling(given, states, seed).narrow(search, confidence, clock)

@@ -1,4 +1,4 @@
-"""What every question of an inference object stands on: names, sessions, a lock, and pickling."""
+"""What the methods of an inference object share: names, sessions, a lock, and pickling."""
 
 import functools
 import threading

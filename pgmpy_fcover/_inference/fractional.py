@@ -8,17 +8,18 @@ import networkx as nx
 import numpy as np
 
 from .._adapter.indexed import IndexedModel
+from .._adapter.messages import warn
 from .._adapter.model import read_model
 from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
-from .._adapter.warning import warn
-from .._backend.fractional.counting import PRESETS, bethe_numbers, tree_reweighted_numbers
 from .._backend.fractional.covers import starting_cover
 from .._backend.fractional.direction import DIRECTION_SOLVERS
 from .._backend.fractional.inclusion import TOPOLOGIES, build_dag
 from .._backend.fractional.regions import RegionDag, Regions, blocks_of
+from .._backend.fractional.signed import PRESETS, bethe_numbers, tree_reweighted_numbers
+from .._backend.fractional.solvers.deferred import is_slow_to_wire
 from .._backend.fractional.solvers.interface import CoverSolver, Listing
 from .._backend.fractional.solvers.method import SMALL_REGION_STATES, FractionalMethod
-from .._backend.fractional.solvers.tabulated import MOST_FACTORS_WIRED_AT_ONCE, FractionalSolver, TabulatedMethod
+from .._backend.fractional.solvers.tabulated import FractionalSolver, TabulatedMethod
 from .._backend.model.arrays import FloatArray, Scope
 from .._backend.runtime.allocation import collector_paused
 from .._backend.session.session import Session
@@ -182,7 +183,7 @@ class FractionalCoveringInference(CoveringInference):
 
     def _cover_of(self, session: Session) -> Mapping[frozenset[Hashable], float]:
         names, listing = self._indexed.variables, functools.cache(self._listing(session))
-        if session.source.factor_count > MOST_FACTORS_WIRED_AT_ONCE:
+        if is_slow_to_wire(session.source):
             return Deferred(lambda: _named_cover(names, *listing()), lambda: len(listing()[1]))
         return _named_cover(names, *listing())
 

@@ -16,25 +16,22 @@ import pandas as pd
 from joblib.parallel import cpu_count, get_active_backend
 
 from .._adapter.array_model import ArrayModel
+from .._adapter.messages import warn
 from .._adapter.observations import read_data, read_rows
 from .._adapter.state_names import States
 from .._adapter.structure import Structure
 from .._adapter.training import Training
-from .._adapter.warning import warn
 from .._backend.learning.layout import Layout
 from .._backend.learning.rows import Mapper
 from .._backend.learning.schedule import Fit, Learning, Settings, exact_method
 from .._backend.learning.scoring import clamped_log_z
 from .._backend.model.arrays import FloatArray
+from .._backend.runtime import prices
 from .._backend.runtime.budget import Budget
 from .._released import ReleasedTuple
 from . import options
 from .fit_history import FitRecorder, Iteration, StoppedError
 from .progress import Ticker
-
-# Of a time limit, this much is kept for making each of pgmpy's factors.
-_SECONDS_PER_FACTOR = 4e-5
-
 
 # Pickles of commit 8b2fbdb name this class.
 _Fitted = ReleasedTuple
@@ -221,7 +218,8 @@ class MarkovNetworkMLE:
             settings = Settings(ridge, tol, max_iter is not None, samples, memory, seed)
             learning = Learning(layout, training.rows, settings, start, mapper)
             if clock is not None:
-                clock = Budget(seconds=clock.remaining - _SECONDS_PER_FACTOR * len(layout.sizes))
+                # Time is kept for making pgmpy's factors at the end.
+                clock = Budget(seconds=clock.remaining - prices.CALLS * len(layout.sizes))
             reason = None
             try:
                 recorder.note(learning.fit)
@@ -369,14 +367,8 @@ def _for_scoring(
     layout: Layout, logs: FloatArray, states: dict[Hashable, States], observed: list[Hashable], fit: Fit, memory: float
 ) -> dict[str, Any]:
     """Return what `score` needs, as plain data. It shares nothing with the attributes, which the user may change."""
-    tables = {
-        "cards": layout.cards,
-        "scopes": list(layout.scopes),
-        "logs": logs,
-        "states": states,
-        "observed": observed,
-    }
-    return tables | {"exact": fit.exact, "log_partition": fit.log_partition, "max_memory": memory}
+    tables = {"cards": layout.cards, "scopes": list(layout.scopes), "logs": logs, "log_partition": fit.log_partition}
+    return tables | {"states": states, "observed": observed, "exact": fit.exact, "max_memory": memory}
 
 
 def _report(learning: Learning, recorder: FitRecorder) -> None:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._adapter.messages import warn
 from .._adapter.questions import read_evidence, read_query
-from .._adapter.warning import warn
 from .._backend.map import toulbar2
 from .._backend.session.record import Maximum
-from .._queries.max_marginal import max_marginal
-from .._queries.maxima import most_probable
+from .._queries.maxima import max_marginal, most_probable
 from .._queries.network import Evidence
 from . import options
 from .foundation import Foundation, Likelihoods, States, exclusive

@@ -32,10 +32,8 @@ class Recorder:
     ) -> None:
         self._started, self._callback, self._time_limit = perf_counter(), callback, time_limit
         self.history: list[Progress] = []
-        if time_limit:
-            self.bar = progress_bar("Tightening", time_limit, show_progress, bar_format=_TIMED)
-        else:
-            self.bar = progress_bar("Tightening", max_iter, show_progress)
+        style = {"bar_format": _TIMED} if time_limit else {}
+        self.bar = progress_bar("Tightening", time_limit or max_iter, show_progress, **style)
 
     def record(self, iteration: int, upper_bound: float) -> bool:
         """Add an entry, and return whether the callback asks to stop."""

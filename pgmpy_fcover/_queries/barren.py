@@ -11,21 +11,17 @@ from .._backend.model.arrays import FloatArray, IntArray
 from .._backend.model.restriction import Restriction, restrict_to_support
 from .._backend.model.ties import simplified
 from .._backend.presolve.conditionals import Conditional, Conditionals
+from .._backend.runtime import prices
+from .._backend.runtime.allowances import MAIN_SHARE, QUERY_WORK, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.solver import Limits
 from .direct import DirectQuestion, Room
 from .joint import exact_joint
 from .network import Evidence, Network
 
-# Nodes are tried in rounds, deepest first: (priced seconds for one node's ancestors, for the whole round).
-_ROUNDS = ((0.1, 3.0), (0.6, 6.0), (3.0, 3.0))
-# With a time limit, each round gets this share of what is left.
-_ROUND_SHARE = 0.45
-# Shallow nodes that the rounds did not reach get this much, so that hard ones never cost them their exact answers.
-_SHALLOW_WORK = 3.0
-# The price of each table in a direct elimination, and that of planning a backward pass and of each table in it.
-_DIRECT_SECONDS, _PLANNING_SECONDS, _PASS_SECONDS = 5e-5, 8e-3, 4e-4
-# A pass lets slightly rounded CPDs move their ancestors' marginals by about 1e-8, so it must save this much more.
+# Nodes are tried in three rounds, deepest first. One node's ancestors may take this many priced seconds in each.
+_ROUNDS = 0.1, 0.6, 3.0
+# A backward pass lets rounded CPDs move their ancestors' marginals by about 1e-8, so it must save this many seconds.
 _ROUNDING_SECONDS = 0.25
 
 
@@ -45,10 +41,12 @@ class BarrenNodes:
         pending.sort(key=self._network.depths.__getitem__, reverse=True)
         beyond_reach = set() if is_upstream_exact else set(self.upstream) - self._observed
         with contextlib.suppress(OutOfTimeError):
-            for work, total in _ROUNDS:
-                share = Budget(work=total) if budget is None else budget.part(_ROUND_SHARE * budget.remaining)
+            for work in _ROUNDS:
+                share = (
+                    Budget(work=TIGHTENING_WORK / 2) if budget is None else budget.part(MAIN_SHARE * budget.remaining)
+                )
                 self._solve_deepest_first([v for v in pending if v not in self.known], set(beyond_reach), share, work)
-            self._solve_shallowest_first(pending[::-1], beyond_reach, budget or Budget(work=_SHALLOW_WORK))
+            self._solve_shallowest_first(pending[::-1], beyond_reach, budget or Budget(work=QUERY_WORK))
         self._tried.update(pending)
 
     def joint(self, variables: Sequence[int], budget: Budget | None) -> FloatArray | None:
@@ -56,7 +54,7 @@ class BarrenNodes:
         nodes = self._needed_by(variables)
         joint = DirectQuestion(self._network, self._evidence, variables, Room(*self._limits[:2]), nodes).joint()
         with contextlib.suppress(OutOfTimeError):
-            if joint is None and (solved := self._solved(nodes, budget or Budget(work=_ROUNDS[-1][0]))) is not None:
+            if joint is None and (solved := self._solved(nodes, budget or Budget(work=_ROUNDS[-1]))) is not None:
                 return exact_joint(*solved, variables, budget or Budget())
         return joint
 
@@ -105,8 +103,8 @@ class BarrenNodes:
         # Rounded CPDs make a node's marginal depend on which of its descendants are there.
         if not self._network.is_normalised:
             return False
-        seconds = _PLANNING_SECONDS + _PASS_SECONDS * len(nodes) + _ROUNDING_SECONDS * bool(self._network.drift)
-        tables = seconds / _DIRECT_SECONDS
+        seconds = 4 * prices.SETUP + prices.GROUP * len(nodes) + _ROUNDING_SECONDS * bool(self._network.drift)
+        tables = seconds / prices.CALLS
         sizes = itertools.accumulate(len(self._needed_by([node])) for node in wanted)
         return any(size > tables for size in sizes)
 
@@ -119,7 +117,7 @@ class BarrenNodes:
         return self._solve_together([node, *others], nodes, budget.counted(min(work, budget.remaining)))
 
     def _solve_directly(self, node: int, nodes: Collection[int], budget: Budget) -> bool:
-        budget.charge(_DIRECT_SECONDS * len(nodes))
+        budget.charge(prices.CALLS * len(nodes))
         marginal = DirectQuestion(self._network, self._evidence, [node], Room(*self._limits[:2]), nodes).joint()
         if marginal is not None:
             self.known[node] = marginal
@@ -136,7 +134,7 @@ class BarrenNodes:
         return True
 
     def _solved(self, nodes: Collection[int], budget: Budget) -> tuple[Restriction, BucketSolver] | None:
-        budget.charge(_PLANNING_SECONDS + _DIRECT_SECONDS * len(nodes))
+        budget.charge(4 * prices.SETUP + prices.CALLS * len(nodes))
         restriction = restrict_to_support(*self._network.given(self._evidence, self._network.outside(nodes)))
         if restriction is None:
             return None

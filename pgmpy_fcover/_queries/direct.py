@@ -13,15 +13,15 @@ from .._backend.model.problem import ImpossibleError
 from .._backend.session.record import Record
 from .network import Evidence, Network
 
-# Past either of these, planning a contraction tree pays for itself.
+# With more tables or more entries than this, planning a contraction tree pays for itself.
 _MOST_TABLES = 600
 _MOST_ENTRIES = 2**21
-# A bucket, its operands and their copies.
+# An entry of a bucket takes this many bytes, with its operands and their copies.
 _BYTES_PER_ENTRY = 40
 
 
 class Room(NamedTuple):
-    """What an object allows its tables."""
+    """An object's limits on the size of tables."""
 
     max_states: float
     max_bytes: float

@@ -5,25 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.model.arrays import BoolArray, IntArray
-from .._backend.model.draws import free_variables
+from .._backend.model.draws import with_all_rows
+from .._backend.runtime import prices
+from .._backend.runtime.allowances import ATTEMPT_SHARE, SIDE_MEMORY
 from .._backend.runtime.budget import Budget
-from .._backend.sampling.completion import SECONDS_PER_DRAW
 from .._backend.sampling.confidence import WeightCounts, share_lower_limit
 from .._backend.sampling.preparation import default_sampling, prepare, refining_share
 from .._backend.sampling.samplers import independent_trials
+from .._backend.sampling.samples import BATCH_STATES
 from .._backend.session.session import Session
 from .intervals import IntervalSearch
 
-# Trials may take this share of the memory limit, beside the proposal's tables.
-_TRIAL_MEMORY = 1 / 4
-# If the bound turns out exact, reading the probability off it may take this share of the time left.
-_EXACT_SHARE = 0.7
-# Samples are mapped back to all variables in batches of at most this many states.
-_BATCH_STATES = 2**23
-
 
 class EventSampling:
-    """It works on a session of the conditional method."""
+    """The weighted samples for one event and seed. Its session is one of the conditional method."""
 
     def __init__(self, session: Session, event: Sequence[tuple[int, int]], seed: int) -> None:
         self._session, self._rng = session, np.random.default_rng(seed)
@@ -40,7 +35,7 @@ class EventSampling:
             prepare(self._session, budget)
             self._session.require_possible()
             if self._session.exact and search.whole.exact and budget is not None:
-                search.improve(budget.within(_EXACT_SHARE))
+                search.improve(budget.within(ATTEMPT_SHARE))
             if search.low < search.high:
                 self._sample(budget)
         low, high = self._limits(confidence)
@@ -54,11 +49,11 @@ class EventSampling:
         self._slack = max(self._slack, session.presolved.slack + session.rounding)
         with session.working():
             proposal = solver.proposal(budget or Budget(), refining_share(budget))
-            share, room = budget or default_sampling(proposal), _TRIAL_MEMORY * session.method.max_bytes
+            share, room = budget or default_sampling(proposal), SIDE_MEMORY * session.method.max_bytes
             self._calls.append((session.record.take_risk(self._series), WeightCounts(), WeightCounts()))
             for _, weights, states in independent_trials(proposal, room, self._rng, share, keeps_states=True):
-                holds, (risk, inside, outside) = self._holds(states, min(room, _BATCH_STATES)), self._calls[-1]
-                share.charge(SECONDS_PER_DRAW * len(weights) * len(session.source.cards))
+                holds, (risk, inside, outside) = self._holds(states, min(room, BATCH_STATES)), self._calls[-1]
+                share.charge(prices.DRAW * len(weights) * len(session.source.cards))
                 self._calls[-1] = risk, inside.with_more(weights[holds]), outside.with_more(weights[~holds])
 
     def _limits(self, confidence: float) -> tuple[float, float]:
@@ -74,9 +69,7 @@ class EventSampling:
         session, presolved = self._session, self._session.presolved
         step, holds = max(1, int(batch_states / len(presolved.problem.cards))), [np.zeros(0, dtype=bool)]
         for start in range(0, states.shape[1], step):
-            batch = states[:, start : start + step]
-            whole = np.zeros((len(presolved.problem.cards), batch.shape[1]), states.dtype)
-            whole[free_variables(presolved.problem)] = batch
+            whole = with_all_rows(presolved.problem, states[:, start : start + step])
             whole = session.restriction.postsolve_samples(presolved.postsolve_samples(whole, self._rng))
             holds.append((whole[self._variables] == self._states[:, None]).all(axis=0))
         return np.concatenate(holds)

@@ -1,4 +1,4 @@
-"""An interval on an event's probability, from its neighbourhood and from bounds on its mass and on its complement's."""
+"""An interval on an event's probability, from its neighbourhood, and from bounds on ln Z inside and outside it."""
 
 import math
 from collections.abc import Sequence
@@ -8,32 +8,28 @@ from functools import cached_property
 import numpy as np
 
 from .._backend.blanket.bounds import LEAST_PROBABILITY
-from .._backend.blanket.growth import FactorIndex
 from .._backend.blanket.schedule import local_interval
 from .._backend.large.suitability import is_forest
-from .._backend.model.problem import ImpossibleError
+from .._backend.model.graph import FactorIndex
 from .._backend.model.restriction import clamping
-from .._backend.model.sat import InfeasibleError
+from .._backend.runtime import prices
+from .._backend.runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, TOLERANCE, TRIAL_SHARE
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.session.session import Session
 from .._backend.session.tightening import tighten
 
 # A longer event is compared with the whole sum, not with one piece of its complement for each variable.
 _LONGEST_SPLIT_EVENT = 4
+# The first round on the whole model takes this many priced seconds. Each later one takes twice as long.
 _FIRST_ROUND_WORK = 0.1
-_TOLERANCE = 1e-3
-# A neighbourhood's rounds start again from nothing, so they grow faster while they are short.
-_FIRST_NEAR_WORK, _NEAR_GROWTH, _SHORT_WORK = 0.025, 4, 0.3
-_STUCK_SHARE = 0.05
-_CHECKING_WORK = 0.2
-# The favoured search gets this many times the other's work.
+# The first round in the neighbourhood takes this many priced seconds.
+_FIRST_NEAR_WORK = 0.025
+# Those rounds start afresh each time, so they grow by four times until they take this long.
+_SHORT_ROUND = 0.3
+# The search that leads gets this many times the other's work.
 _LEADERS_FACTOR = 5
-# An exact answer is worth going for if it costs no more than this many times the work so far.
+# The whole model's search leads if an exact answer costs no more than this many times the work so far.
 _EXACT_REACH = 8
-# What the first bounds on the whole model cost, however little work their round is given.
-_OPENING_WORK_PER_FACTOR = 1e-4
-# A very large forest is exact at once, for which it gets this share of the time.
-_FOREST_SHARE = 0.7
 
 
 @dataclass
@@ -73,7 +69,7 @@ class IntervalSearch:
 
     def improve(self, budget: Budget) -> None:
         if self.low < self.high and self.whole.large and is_forest(self.whole.large.problem):
-            self.whole.start(budget.within(_FOREST_SHARE))
+            self.whole.start(budget.within(ATTEMPT_SHARE))
         self.whole.require_possible()
         if self.low < self.high and self.whole.exact:
             self._read_off_exact_solution(budget)
@@ -121,12 +117,8 @@ class IntervalSearch:
         """Look for a proof that the evidence is impossible, which a neighbourhood would not see."""
         if self._is_checked:
             return
-        local = self.whole.local
-        try:
-            found = local.feasible(np.ones(len(local.problem.state_owner)), budget.counted(_CHECKING_WORK))
-        except InfeasibleError:
-            self.whole.record.note(upper=-math.inf)
-            raise ImpossibleError from None
+        local, share = self.whole.local, budget.counted(PREPARATION_SHARE * SHORT_WORK)
+        found = self.whole.feasible(local, np.ones(len(local.problem.state_owner)), share)
         if found is not None:
             self.whole.record.note(lower=local.problem.score(found))
         self._is_checked = not budget.past_deadline
@@ -138,7 +130,7 @@ class IntervalSearch:
             far.width < near.width or near.width == 1 or far.exact_work < _EXACT_REACH * (near.spent + far.spent)
         )
         lead = 1 / _LEADERS_FACTOR if far_leads and near.spent else _LEADERS_FACTOR if far.spent else 1
-        opening = 0.0 if far.spent else _OPENING_WORK_PER_FACTOR * self.whole.source.factor_count
+        opening = 0.0 if far.spent else 2 * prices.CALLS * self.whole.source.factor_count
         return near.spent + near.work <= lead * (far.spent + self._far_work() + opening)
 
     def _search_near(self, budget: Budget) -> None:
@@ -160,9 +152,9 @@ class IntervalSearch:
             return
         self._narrow(low, high)
         # A round that left nearly all its work unused was stopped by memory or by a hub, as the next would be.
-        is_stuck = high - low >= near.width and share.spent < _STUCK_SHARE * near.work
+        is_stuck = high - low >= near.width and share.spent < TRIAL_SHARE / 2 * near.work
         self.spent += near.work
-        growth = _NEAR_GROWTH if near.work < _SHORT_WORK else 2
+        growth = 4 if near.work < _SHORT_ROUND else 2
         self._near = _Track(growth * near.work, near.spent + near.work, min(near.width, high - low), is_stuck)
 
     def _far_work(self) -> float:
@@ -189,7 +181,7 @@ class IntervalSearch:
 
     def _work_on(self, piece: Session, budget: Budget) -> bool:
         """Give a piece one round; return whether neither of its bounds has anything left to gain."""
-        reason = tighten(piece, budget.counted(self._far.work), None, _TOLERANCE)
+        reason = tighten(piece, budget.counted(self._far.work), None, TOLERANCE)
         if not budget.past_deadline:
             piece.improve_lower_bound(budget.counted(self._far.work), settle=False)
         return reason == "converged" and piece.lower_is_exact
@@ -220,10 +212,8 @@ class IntervalSearch:
         inside, *others = self._pieces
         whole = self.whole
         whole.record.note(lower=inside.lower_bound)
-        lows, highs = (
-            [_ratio(inside.lower_bound, whole.upper_bound)],
-            [_ratio(inside.upper_bound, whole.lower_bound, 1.0)],
-        )
+        lows = [_ratio(inside.lower_bound, whole.upper_bound)]
+        highs = [_ratio(inside.upper_bound, whole.lower_bound, 1.0)]
         if whole not in others:
             outside_low = float(np.logaddexp.reduce([piece.lower_bound for piece in others]))
             outside_high = float(np.logaddexp.reduce([piece.upper_bound for piece in others]))

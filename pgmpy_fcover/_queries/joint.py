@@ -9,16 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.conditional.solver import APPROXIMATE_MARGINALS
-from .._backend.model.arrays import FloatArray, groups_of
+from .._backend.model.arrays import TINY, FloatArray, groups_of
 from .._backend.model.graph import components_of
 from .._backend.model.restriction import Restriction, clamping
+from .._backend.runtime.allowances import QUERY_WORK
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.session.session import Session
 from .._backend.solver import Solver
 
-# Solving again is repeated at most this often, and on large models until this much estimated work is done.
+# A joint takes at most this many solutions with some variables clamped.
 _MOST_SOLVES = 64
-_CLAMPING_WORK = 4.0
 # A joint of up to this many entries is fitted to its marginals even after the deadline.
 _QUICKLY_FITTED = 2**12
 
@@ -40,7 +40,7 @@ def joint_belief(session: Session, variables: Sequence[int], budget: Budget) -> 
     """
     beliefs = session.marginals(budget)
     singles = [beliefs[session.source.states_of(variable)] for variable in variables]
-    return fitted(_joint(session, list(variables), _MOST_SOLVES, budget.counted(_CLAMPING_WORK)), singles, budget)
+    return fitted(_joint(session, list(variables), _MOST_SOLVES, budget.counted(QUERY_WORK)), singles, budget)
 
 
 def counted_joint(counts: FloatArray, singles: Sequence[FloatArray], budget: Budget) -> FloatArray:
@@ -73,7 +73,7 @@ def _connected_joint(session: Session, variables: list[int], solves: int, budget
         if local is not None:
             return restriction.postsolve_joint(variables, local / local.sum())
     beliefs = restriction.postsolve_beliefs(session.solver.beliefs(budget.counted(np.inf)))
-    # The chain rule: hold the variable with the fewest states in each of them, and solve again.
+    # The chain rule: clamp the variable with the fewest states in each of them, and solve again.
     first = min(variables, key=restriction.problem.cards.__getitem__)
     rest, own = [variable for variable in variables if variable != first], beliefs[source.states_of(first)]
     if not rest:
@@ -114,7 +114,7 @@ def fitted(joint: FloatArray, singles: Sequence[FloatArray], budget: Budget) -> 
             rows = joint.reshape(math.prod(joint.shape[:axis]), len(wanted), -1)
             present = np.einsum("asb->s", rows)
             largest = max(largest, float(np.abs(present - wanted).max()))
-            rows /= np.maximum(present, 1e-300)[:, None]
+            rows /= np.maximum(present, TINY)[:, None]
             rows *= np.maximum(wanted, 1e-100)[:, None]
         if largest < 1e-12:
             break

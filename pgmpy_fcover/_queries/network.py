@@ -15,7 +15,7 @@ from .._backend.model.objective import SUM_ROUNDING
 from .._backend.model.problem import ORDINARY_LOG, FactorGroup, Problem, assemble, group_factors
 from .._backend.model.restriction import clamping
 
-# Rounding under this share of a number is a tenth of what any bound is allowed, and widens none.
+# Rounding under this share of a number widens no bound. It is a tenth of the rounding that any bound may have.
 _FREE_ROUNDING = 1e-10
 
 

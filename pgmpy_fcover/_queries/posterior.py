@@ -1,31 +1,31 @@
-"""Marginals and joints under one set of evidence: exact where they can be, and the best estimate elsewhere."""
+"""Marginals, joints and samples under one set of evidence: exact where they can be, and estimates elsewhere."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.model.arrays import FloatArray, IntArray, starts_of
-from .._backend.model.beliefs import state_shares
+from .._backend.model.draws import state_shares
 from .._backend.model.problem import ImpossibleError
+from .._backend.runtime import prices
+from .._backend.runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget
 from .._backend.sampling.estimation import RELIABLE_SAMPLES, Estimation, Report, Wanted
 from .._backend.sampling.large_estimation import LargeEstimation
+from .._backend.sampling.samples import BATCH_STATES, Samples, draw_from
 from .._backend.session.session import Session
 from .barren import BarrenNodes
 from .joint import counted_joint, exact_joint, joint_belief, noise_of
+from .large import large_samples
 from .network import Evidence, Network
 
-# With barren nodes to answer too, the evidence's ancestors get this share of the time, and exact answers for barren
-# nodes this share of the rest.
-_UPSTREAM_SHARE, _EXACT_SHARE = 0.7, 0.6
-# Barren nodes are sampled this often, for a standard error under 0.0015, in batches of at most so many states.
-_FORWARD_SAMPLES, _BATCH_STATES = 2**17, 2**23
+# Barren nodes are sampled this often, for a standard error under 0.0015.
+_FORWARD_SAMPLES = 2**17
 # A counted joint is not reliable if chance alone should put it further than this from the truth, in total variation.
 _JOINT_NOISE = 0.05
-_FORWARD_WORK, _SECONDS_PER_DRAW = 5.0, 2.5e-8
 
 
 class Answer(NamedTuple):
@@ -87,7 +87,7 @@ class Posterior:
         """Estimate ln Z too, and return the marginals; none if the evidence is impossible."""
         try:
             if not any(v in self.barren.upstream for v in variables):
-                share = budget and budget.within(_UPSTREAM_SHARE if variables else 1.0)
+                share = budget and budget.within(ATTEMPT_SHARE if variables else 1.0)
                 self.estimation.improve(share, report, Wanted.LOG_PARTITION)
             return self.marginals(variables, budget, report=report)
         except ImpossibleError:
@@ -105,7 +105,7 @@ class Posterior:
         self.session.require_possible()
         barren = list(itertools.filterfalse(self.barren.upstream.__contains__, variables))
         upstream = [v for v in variables if v in self.barren.upstream] if barren else list(variables)
-        share = budget.within(_UPSTREAM_SHARE) if budget is not None and barren and self._evidence.variables else budget
+        share = budget.within(ATTEMPT_SHARE) if budget is not None and barren and self._evidence.variables else budget
         answer = self._upstream_marginals(upstream, share, from_bound, report)
         if not barren:
             return answer
@@ -125,7 +125,7 @@ class Posterior:
         is_upstream = all(v in self.barren.upstream for v in variables)
         if is_upstream and from_bound:
             return Answer([joint_belief(session, variables, clock)], [])
-        if (joint := self._exact_joint(variables, is_upstream, budget and budget.within(_UPSTREAM_SHARE))) is not None:
+        if (joint := self._exact_joint(variables, is_upstream, budget and budget.within(ATTEMPT_SHARE))) is not None:
             return Answer([joint], list(variables))
         singles = self.marginals(variables, budget, from_bound=from_bound)
         counts = np.zeros(self._network.cards[list(variables)])
@@ -172,11 +172,11 @@ class Posterior:
         """Give each node an exact or a sampled marginal, and return whether all are reliable."""
         barren, session = self.barren, self.session.conditional
         if barren.is_independent_of_upstream(nodes):
-            session.start(budget.within(_EXACT_SHARE) if budget else Budget())
+            session.start(budget.within(MAIN_SHARE) if budget else Budget())
         else:
-            self.estimation.prepared(budget and budget.within(_EXACT_SHARE))
+            self.estimation.prepared(budget and budget.within(MAIN_SHARE))
         self._require_possible()
-        barren.solve(nodes, budget and budget.within(_EXACT_SHARE), is_upstream_exact=session.exact)
+        barren.solve(nodes, budget and budget.within(MAIN_SHARE), is_upstream_exact=session.exact)
         report()
         left = [v for v in nodes if v not in barren.known]
         fresh = [v for v in left if budget is not None or v not in self._sampled]
@@ -199,19 +199,19 @@ class Posterior:
         if not barren.is_independent_of_upstream(variables):
             estimation = self.estimation
             if not estimation.has_samples:
-                estimation.improve(budget and budget.within(_UPSTREAM_SHARE), wanted=Wanted.SAMPLES)
+                estimation.improve(budget and budget.within(ATTEMPT_SHARE), wanted=Wanted.SAMPLES)
             self._require_possible()
             upstream = estimation.samples()
         if all(v in barren.upstream for v in variables):
             yield upstream[list(variables)]
             return
         draws, rng = barren.forward(variables), np.random.default_rng([self.estimation.seed, 2])
-        share, size = budget or Budget(work=_FORWARD_WORK), max(_BATCH_STATES // len(upstream), 64)
+        share, size = budget or Budget(work=TIGHTENING_WORK / 2), max(BATCH_STATES // len(upstream), 64)
         size = min(size, _FORWARD_SAMPLES // 16)
         for start in range(0, _FORWARD_SAMPLES, size):
             states = upstream.take(np.arange(start, start + size) % upstream.shape[1], axis=1)
             draws.fill(states, rng)
-            share.charge(_SECONDS_PER_DRAW * size * len(draws.regions))
+            share.charge(prices.COPIED * size * len(draws.regions))
             yield states[list(variables)]
             if share.expired:
                 return
@@ -219,8 +219,21 @@ class Posterior:
     def _are_samples_reliable(self, variables: Sequence[int], count: int) -> bool:
         if count < RELIABLE_SAMPLES or self.barren.is_independent_of_upstream(variables):
             return count >= RELIABLE_SAMPLES
-        # Forward samples go round and round those of the evidence's ancestors.
+        # Forward samples reuse the samples of the evidence's ancestors, so there must be enough of those too.
         return self.estimation.are_samples_reliable and self.estimation.samples().shape[1] >= RELIABLE_SAMPLES
 
     def _require_possible(self) -> None:
         self.session.conditional.require_possible()
+
+
+def draw_samples(
+    posterior: Posterior, count: int, rng: np.random.Generator, budget: Budget | None, report: Callable[[], None]
+) -> Samples:
+    session = posterior.estimation.prepared(budget, report)
+    session.require_possible()
+    drawn = (large_samples if session.large else draw_from)(session, count, rng, budget, report)
+    session.record.note(lower=session.solver.problem.score(drawn.states[:, 0].astype(np.intp)))
+    states = session.restriction.postsolve_samples(drawn.states)
+    if barren := [v for v in range(len(states)) if v not in posterior.barren.upstream]:
+        posterior.barren.forward(barren).fill(states, rng)
+    return drawn._replace(states=states)

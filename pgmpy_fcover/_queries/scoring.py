@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._backend.runtime.allowances import MAIN_SHARE, TOLERANCE
 from .._backend.runtime.budget import Budget
 from .._backend.runtime.threads import blas
 from .._backend.session.session import Session
 from .._backend.session.tightening import tighten
 from .._backend.solver import Method
 from .network import Evidence, Network
-
-_TOLERANCE = 1e-3
 
 
 class Effort(NamedTuple):
@@ -37,7 +36,7 @@ def _score(network: Network, method: Method, evidence: Evidence, effort: Effort)
     budget = Budget(seconds=effort.time_limit)
     session = Session(method, *network.given(evidence, network.barren(evidence.variables)))
     max_iter = 0 if effort.max_iter is None and effort.time_limit is None else effort.max_iter
-    tighten(session, budget.part(budget.remaining * 0.6) if effort.lower_bounds else budget, max_iter, _TOLERANCE)
+    tighten(session, budget.part(MAIN_SHARE * budget.remaining) if effort.lower_bounds else budget, max_iter, TOLERANCE)
     if effort.lower_bounds:
         session.improve_lower_bound(None if effort.time_limit is None else budget)
     return Score(session.upper_bound, session.lower_bound, session.exact)

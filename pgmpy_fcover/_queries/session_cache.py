@@ -1,7 +1,7 @@
 """Remember the work done under a bounded number of evidence sets."""
 
 import math
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -22,8 +22,9 @@ from .posterior import Posterior
 _MOST_EVIDENCE_SETS = 16
 _MOST_PER_EVIDENCE_SET = 8
 _RETAINED_SHARE = 1 / 8
-# Records are small, so they outlast the work: this many, or fewer if they would list more variables than that in all.
-_MOST_RECORDS, _MOST_RECORDED_VARIABLES = 1024, 2**18
+# Records are small, so they outlast the work. This many are kept, if they list no more variables than this in all.
+_MOST_RECORDS = 1024
+_MOST_RECORDED_VARIABLES = 2**18
 # After this many single marginals in a row under one evidence set, a pass that gives them all is likely to pay.
 _MOST_DIRECT = 3
 _POSTERIOR = "posterior"
@@ -39,13 +40,10 @@ class SessionCache:
         self.network, self.method = replace(network, keeps_scopes=method.has_fixed_regions), method
         self._by_evidence: OrderedDict[Evidence, OrderedDict[Hashable, Any]] = OrderedDict()
         self._records: OrderedDict[Evidence, Record] = OrderedDict()
-        # Small maxima wait here until a record is read, since noting one takes a tenth of the time of finding it.
-        self._unnoted: deque[tuple[Evidence, Sequence[int], list[int], float]] = deque(maxlen=_MOST_RECORDS)
         self._direct_streak = Evidence(), 0
 
     def records(self, evidence_sets: Sequence[Evidence]) -> list[Record]:
         """Return what has been proved under each set. None of them is forgotten to make room for another."""
-        self._note_direct_maxima()
         known, found = self._records, []
         for evidence in evidence_sets:
             found.append(known.get(evidence) or known.setdefault(evidence, Record()))
@@ -96,7 +94,10 @@ class SessionCache:
         question = self.direct_question(evidence, wanted)
         found = None if question is None else question.maximum()
         if found is not None:
-            self._unnoted.append((evidence, wanted, *found))
+            (states, score), cards = found, self.network.cards
+            maximised, assignment = np.ones_like(cards), np.zeros_like(cards)
+            maximised[wanted], assignment[wanted] = cards[wanted], states
+            self.record(evidence, wanted).note_maximum(maximised, BoundUpdate(score, assignment, score))
         return found
 
     def direct_marginals(self, evidence: Evidence, wanted: Sequence[int]) -> list[FloatArray] | None:
@@ -121,16 +122,7 @@ class SessionCache:
         whole = self.session(evidence, [variable for variable, _ in event])
         return self._recall(evidence, ("event", event), lambda: IntervalSearch(whole, event))
 
-    def _note_direct_maxima(self) -> None:
-        waiting, cards = list(self._unnoted), self.network.cards
-        self._unnoted.clear()
-        for evidence, wanted, states, score in waiting:
-            maximised, assignment = np.ones_like(cards), np.zeros_like(cards)
-            maximised[wanted], assignment[wanted] = cards[wanted], states
-            self.record(evidence, wanted).note_maximum(maximised, BoundUpdate(score, assignment, score))
-
     def _recall(self, evidence: Evidence, key: Hashable, make: Callable[[], Work]) -> Work:
-        self._note_direct_maxima()
         known = self._by_evidence.get(evidence, OrderedDict())
         if key not in known:
             known[key] = make()

@@ -153,7 +153,7 @@ def write_uai_evidence(
 
 
 def _row_as_dict(row: Any, indexed: "IndexedModel | None") -> dict[Hashable, Any]:
-    from .._adapter.rows import filled_cells
+    from .._adapter.questions import filled_cells
 
     cells = filled_cells(indexed, row, "Evidence")
     # An empty cell turns a column of integers into floats.

@@ -34,8 +34,8 @@ def test_integer_states_survive_a_column_that_nan_made_float(loose):
 
 
 def test_repeated_rows_and_structures_are_worked_out_once(monkeypatch):
-    counts = {"_score": 0, "_opening": 0}
-    for owner, name in ((scoring, "_score"), (ExactSearch, "_opening")):
+    counts = {"_score": 0, "_try_plain_orders": 0}
+    for owner, name in ((scoring, "_score"), (ExactSearch, "_try_plain_orders")):
 
         def counted(*arguments, name=name, original=getattr(owner, name)):  # noqa: B008
             counts[name] += 1
@@ -43,7 +43,7 @@ def test_repeated_rows_and_structures_are_worked_out_once(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
     ConditionalCoveringInference(MODEL).score_evidence(ROWS)
-    assert counts == {"_score": 5, "_opening": 4}
+    assert counts == {"_score": 5, "_try_plain_orders": 4}
 
 
 def test_a_bad_row_is_named_and_an_empty_batch_is_empty(inference):

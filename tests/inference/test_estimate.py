@@ -292,7 +292,7 @@ def test_marginals_are_counted_from_more_samples_than_are_kept(monkeypatch):
 
 
 def test_an_event_is_sampled_where_simplification_leaves_nothing(monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._inference.bounds._DEFAULT_INTERVAL_WORK", 0.0)
+    monkeypatch.setattr("pgmpy_fcover._inference.bounds.TIGHTENING_WORK", 0.0)
     model, network = unravelling_network(4)
     low, high = ConditionalCoveringInference(model, max_region_states=8).probability_bounds({15: 0}, confidence=0.99)
     assert low <= Enumeration(network).joint([15])[0] <= high < low + 0.05

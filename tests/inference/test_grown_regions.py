@@ -107,7 +107,8 @@ def test_the_region_graph_follows_the_cover(topology):
 def test_a_grown_region_can_prove_that_z_is_zero():
     odd_ring = [factor((i, (i + 1) % 9), [0, 1, 1, 0]) for i in range(9)]
     problem = problem_of(markov(*odd_ring, factor((8, 9), [1.1, 1, 1, 1.1]), factor((9, 10), [9, 1, 1, 9])))
-    solver, unlimited = fractional.TabulatedMethod(1024, "hasse", "auto", 0.0).solver_for(problem), budget.Budget()
+    method, unlimited = fractional.TabulatedMethod(1024, "hasse", "auto", 0.0), budget.Budget()
+    solver = fractional.FractionalSolver(problem, method, method.dag_for(problem))
     solver.start(unlimited)
     assert solver.upper_bound > -math.inf
     for _ in range(39):

@@ -136,7 +136,7 @@ def test_a_long_chain_has_its_closed_form():
 def test_the_papers_regions_wait_for_a_call_with_time_and_then_give_the_same(monkeypatch, regions):
     model, evidence = spin_glass(5, as_arrays=True), {7: 1}
     expected = FractionalCoveringInference(model, regions, 16).tighten(evidence, max_iter=2)
-    monkeypatch.setattr("pgmpy_fcover._backend.fractional.solvers.tabulated.MOST_FACTORS_WIRED_AT_ONCE", 0)
+    monkeypatch.setattr("pgmpy_fcover._backend.fractional.solvers.deferred._MOST_FACTORS_WIRED_AT_ONCE", 0)
     monkeypatch.setattr("pgmpy_fcover._backend.fractional.wiring._MOST_WITH_WIDE_INDICES", 0)
     infer = FractionalCoveringInference(model, regions, 16)
     hurried = infer.tighten(evidence, time_limit=0)

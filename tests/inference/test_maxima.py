@@ -31,9 +31,9 @@ def hard(monkeypatch, quiet):
     monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
     monkeypatch.setattr(relaxation.Relaxation, "solved", lambda *_: BoundUpdate())
     monkeypatch.setattr(size_schedule, "fit_buckets", tiny_buckets)
-    monkeypatch.setattr(from_sums, "_MOST_ENUMERATED_BITS", 0)
+    monkeypatch.setattr(from_sums, "MOST_ENUMERATED", 1)
     monkeypatch.setattr(session, "_DEFAULT_WORK", 0.06)
-    monkeypatch.setattr(map_schedule, "_FIRST_LAP", 0.01)
+    monkeypatch.setattr(map_schedule, "_FIRST_ROUND", 0.01)
 
 
 def check(result, truth, wanted):
@@ -100,7 +100,7 @@ def test_a_small_diagnosis_is_explained(inference, step, hard):
 
 def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, monkeypatch):
     monkeypatch.setattr(session, "_DEFAULT_WORK", 3.0)
-    monkeypatch.setattr(map_schedule.MapSchedule, "_laps", lambda self, budget: self._sums.consult(budget))
+    monkeypatch.setattr(map_schedule.MapSchedule, "_rounds", lambda self, budget: self._sums.consult(budget))
     model, evidence, chains = diagnosis(16, 6, 12)
     present = np.indices([2] * 16, dtype=bool).reshape(16, -1).T
     best = total = np.where(present, 0.03, 0.97).prod(axis=1)

@@ -16,8 +16,8 @@ from joblib._parallel_backends import ThreadingBackend
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.exact import contraction
 from pgmpy_fcover._backend.exact import schedule as exact_schedule
+from pgmpy_fcover._backend.exact import trees
 from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.runtime import workers
 from pgmpy_fcover._backend.sampling import preparation
@@ -37,7 +37,7 @@ LOG_Z = grid_log_z(MODEL, SIDE)
 def small_work_is_shared(monkeypatch):
     monkeypatch.setattr(ExactSearch, "is_worth_improving", lambda *_: False)
     monkeypatch.setattr(exact_schedule, "_FIRST_EXACT_WORK", 0.0)
-    monkeypatch.setattr(contraction, "ROUND_SECONDS", 0.0)
+    monkeypatch.setattr(trees, "ROUND_SECONDS", 0.0)
     monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination.ROUND_SECONDS", 0.0)
     monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination._ROUNDS", 3)
     monkeypatch.setattr(workers, "_SMALLEST_ROUND", 0.0)
@@ -147,7 +147,7 @@ def test_scoring_goes_on_alone_on_an_empty_cluster():
 
 
 def test_a_time_limit_does_not_wait_for_an_empty_cluster(monkeypatch):
-    monkeypatch.setattr(workers, "_STARTING_SHARE", 1e-3)
+    monkeypatch.setattr(workers, "PREPARATION_SHARE", 1e-3)
     monkeypatch.setattr(workers, "_GRACE_SECONDS", 0.0)
     with on_dask(0):
         eliminated(time_limit=60, n_jobs=-1)

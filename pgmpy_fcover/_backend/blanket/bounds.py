@@ -1,4 +1,4 @@
-"""The range of an event's probability, given its mass at each state of a Markov blanket.
+"""The range of an event's probability, given its unnormalised probability at each state of a Markov blanket.
 
 The probability is ``sum(N * m) / sum(D * m)``, where ``m`` is the distribution that the outside alone gives the
 blanket. So it lies between the least and the greatest ``N / D``, and it is at most ``t`` if
@@ -14,18 +14,20 @@ import numpy as np
 from scipy.special import expit
 
 from ..model.arrays import FloatArray
+from ..runtime import prices
 from ..runtime.budget import Budget
 
-# This much probability is always left over. It covers rounding, and keeps sums whose logs span the room from underflow.
-_LEFT_OVER, _LOG_ROOM = 1e-8, 150.0
+# This much probability is always left over, to cover rounding.
+_LEFT_OVER = 1e-8
+# Sums cannot underflow if their logs span no more than this.
+_LOG_ROOM = 150.0
 _ROOT_STEPS = 5
 # This stands for every positive probability below it, so that 0 always means impossible.
 LEAST_PROBABILITY = sys.float_info.min
-_SECONDS_PER_ENTRY, _SECONDS_PER_AXIS = 8e-9, 1.5e-5
 
 
 def plain_range(logs: FloatArray) -> tuple[float, float]:
-    """Return the least and greatest probability, given the log masses of the event and of its complement."""
+    """Return the least and greatest probability, given the unnormalised logs of the event and of its complement."""
     with np.errstate(invalid="ignore"):
         odds = np.ravel(logs[0] - logs[1])
     low, high = np.fmin.reduce(odds), np.fmax.reduce(odds)
@@ -35,7 +37,7 @@ def plain_range(logs: FloatArray) -> tuple[float, float]:
 
 
 def can_be_narrowed(logs: FloatArray) -> bool:
-    """Whether the masses are near enough to each other for `narrowed_range`."""
+    """Whether the logs are near enough to each other for `narrowed_range`."""
     return bool(-np.inf < logs.max() < logs.min(where=logs > -np.inf, initial=np.inf) + _LOG_ROOM)
 
 
@@ -57,7 +59,7 @@ def narrowed_range(
 
     def excess(threshold: float, sign: int) -> float:
         budget.check()
-        budget.charge(_SECONDS_PER_ENTRY * total.size + _SECONDS_PER_AXIS * len(weights))
+        budget.charge(prices.ENTRY * total.size + prices.VARIABLE * len(weights))
         signed = total * (-sign * threshold)
         (np.add if sign > 0 else np.subtract)(signed, inside, out=signed)
         for least, left_over in weights:

@@ -2,47 +2,31 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 
 from ..exact.tensors import Tensor, clamped_at, contract, from_logs
-from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, starts_of
-from ..model.graph import factors_around
-from ..model.problem import Problem
+from ..model.arrays import BoolArray, FloatArray, IntArray
+from ..model.graph import FactorIndex
 from ..model.softmax import log_of
+from ..runtime import prices
 from ..runtime.budget import Budget
 
 # The axis of a blanket's table that runs over the outcomes asked about.
 _OUTCOME = -1
-_SECONDS_PER_ENTRY, _SECONDS_PER_STEP, _SECONDS_PER_FACTOR = 8e-9, 5e-4, 4e-5
-# The largest table is one that the work could pass over so many times.
+# A variable's merit is its influence, divided by the bits that it adds to the table plus this many.
+_FREE_BITS = 4
+# Variables with this share of the best merit are taken in together.
+_NEARLY_BEST = 0.7
+# Influence is measured at this many random states of the border.
+_PROBES = 64
+# An influence below this is rounding.
+_NO_INFLUENCE = 1e-15
+# The table may grow until the work allows only this many passes over it.
 _PASSES = 12
 # A variable in more tables than this stays on the border, and its tables are not even read.
 _MOST_FACTORS = 512
-# A variable's merit is its influence over this many bits more than it adds. Those nearly the best go in with it.
-_FREE_BITS, _NEARLY_BEST = 4, 0.7
-# Influence is measured at this many random states of the border, and is rounding if it is below the other number.
-_PROBES, _NO_INFLUENCE = 64, 1e-15
-
-
-class FactorIndex:
-    """Finds the tables around a variable without going over the others."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._around = factors_around(problem)
-        self._group_starts = starts_of([len(scopes) for scopes, _ in problem.groups])
-
-    def is_hub(self, variable: int) -> bool:
-        return bool(self._around.indptr[variable + 1] - self._around.indptr[variable] > _MOST_FACTORS)
-
-    def factors_of(self, variable: int) -> Iterator[tuple[Scope, FloatArray]]:
-        numbers = self._around.indices[self._around.indptr[variable] : self._around.indptr[variable + 1]]
-        groups = np.searchsorted(self._group_starts, numbers, side="right") - 1
-        for group, row in zip(groups.tolist(), (numbers - self._group_starts[groups]).tolist(), strict=True):
-            scopes, tables = self.problem.groups[group]
-            yield tuple(scopes[row].tolist()), tables[row]
 
 
 class ClampedFactors(dict[int, list[Tensor]]):
@@ -53,16 +37,16 @@ class ClampedFactors(dict[int, list[Tensor]]):
 
     def __missing__(self, variable: int) -> list[Tensor]:
         factors = []
-        for scope, logs in self.index.factors_of(variable):
+        for scope, logs in map(self.index.factor, self.index.numbers_around(variable).tolist()):
             self.budget.check()
-            self.budget.charge(_SECONDS_PER_FACTOR + _SECONDS_PER_ENTRY * logs.size)
+            self.budget.charge(prices.CALLS + prices.ENTRY * logs.size)
             fixed = {v: self._clamped.get(v, 0) for v in scope if v in self._clamped or self.cards[v] == 1}
             factors.append(clamped_at(from_logs(scope, logs), fixed))
         return self.setdefault(variable, factors)
 
 
 class Blanket:
-    """The mass of each outcome, summed over an interior, at each state of the interior's border.
+    """The unnormalised probability of each outcome, summed over an interior, at each state of the interior's border.
 
     ``outcomes`` has a row over the states of ``variable`` for each. Factors that touch a ``removed`` variable are
     left out of the model, and ``given`` variables stay on the border. The table has every other factor that
@@ -96,7 +80,7 @@ class Blanket:
 
     def grow(self, work: float, max_entries: float) -> None:
         """Take in the border variables that have most influence for the room that they need, up to the limits."""
-        max_entries = max(min(max_entries, work / (_PASSES * _SECONDS_PER_ENTRY)), 1)
+        max_entries = max(min(max_entries, work / (_PASSES * prices.ENTRY)), 1)
         share = self._factors.budget.counted(work)
         while not share.expired:
             influences = self.influences()
@@ -132,7 +116,7 @@ class Blanket:
         context = [variable for variable in given if variable in border]
         chances = _normalised(self.logs([*context, *(variable for variable in border if variable not in given)]))
         least = np.fmin.reduce(chances.reshape(*chances.shape[: len(context) + 1], -1), axis=-1)
-        self._factors.budget.charge(_SECONDS_PER_STEP + 3 * _SECONDS_PER_ENTRY * chances.size)
+        self._factors.budget.charge(2 * prices.GROUP + 3 * prices.ENTRY * chances.size)
         return np.nan_to_num(least).reshape(-1, *(self._cards[v] if v in border else 1 for v in given))
 
     def _is_settled(self) -> bool:
@@ -146,7 +130,7 @@ class Blanket:
 
     def _growth(self, variable: int) -> float:
         """Return the bits by which taking a variable in would enlarge the table."""
-        if self._factors.index.is_hub(variable):
+        if len(self._factors.index.numbers_around(variable)) > _MOST_FACTORS:
             return math.inf
         if variable not in self._neighbours:
             self._neighbours[variable] = {v for factor in self._open_factors(variable) for v in factor.variables}
@@ -171,19 +155,19 @@ class Blanket:
             self._met.update(product.variables)
         if taken:
             self._table = _times(self._table, product, budget, summed=taken)
-            budget.charge(_SECONDS_PER_STEP)
+            budget.charge(2 * prices.GROUP)
         return bool(taken)
 
 
 def _times(one: Tensor, other: Tensor, budget: Budget, summed: Collection[int] = ()) -> Tensor:
     budget.check()
     product = contract(one, other, {v for v in (*one.variables, *other.variables) if v not in summed}, abs)
-    budget.charge(_SECONDS_PER_FACTOR + _SECONDS_PER_ENTRY * max(product.values.size, one.values.size))
+    budget.charge(prices.CALLS + prices.ENTRY * max(product.values.size, one.values.size))
     return product
 
 
 def _normalised(logs: FloatArray) -> FloatArray:
-    """Turn log masses, in place, into distributions along the first axis; NaN where all are 0."""
+    """Turn unnormalised logs, in place, into distributions along the first axis; NaN where all are 0."""
     with np.errstate(invalid="ignore"):
         logs -= logs.max(axis=0)
     np.exp(logs, out=logs)

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.arrays import FloatArray
+from ..model.graph import FactorIndex
 from ..runtime.allocation import keep_freed_memory
+from ..runtime.allowances import ATTEMPT_SHARE
 from ..runtime.budget import Budget
 from .bounds import LEAST_PROBABILITY, can_be_narrowed, narrowed_range, plain_range
-from .growth import Blanket, ClampedFactors, FactorIndex
+from .growth import Blanket, ClampedFactors
 
 _BYTES_PER_ENTRY = 64
-# Shares of the work: for the event's blanket, and for those of its border's variables together.
-_INNER_SHARE, _OUTER_SHARE = 0.15, 0.75
+# The event's own blanket gets this share of the work, and those of its border's variables get most of the rest.
+_INNER_SHARE = 0.15
 # An interval this narrow, beside its high end, is a point up to rounding.
 _ROUNDING = 1e-13
 
@@ -55,6 +57,6 @@ def _interval(
             floors.append(np.zeros(()))
             continue
         outer = Blanket(factors, other, np.eye(card, dtype=bool), inner.closed, later)
-        outer.grow(_OUTER_SHARE * work * share, max_entries / 2)
+        outer.grow(ATTEMPT_SHARE * work * share, max_entries / 2)
         floors.append(outer.floors(later))
     return narrowed_range(logs, floors, low, high, factors.budget)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..exact.contraction import ContractionTree, ExactPlan
 from ..exact.elimination import Elimination
 from ..exact.pricing import BACKWARD_FACTOR, plan_exact
-from ..exact.samples import SECONDS_PER_DRAW, exact_draws
+from ..exact.samples import exact_draws
 from ..exact.schedule import EliminationSchedule
 from ..exact.search import ExactSearch
-from ..exact.trees import keeping
+from ..exact.trees import ContractionTree, ExactPlan, keeping
 from ..minibucket.beam import beam_assignment
 from ..minibucket.branching import Branching
 from ..minibucket.heuristics import Heuristics
@@ -21,19 +20,17 @@ from ..minibucket.schedule import SizeSchedule
 from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.problem import Problem, assemble, group_factors
 from ..model.softmax import log_of
+from ..runtime import prices
+from ..runtime.allowances import PROPOSAL_TOLERANCE, QUERY_WORK, RESTING_MEMORY, SHORT_WORK
 from ..runtime.anytime import AnytimeBound, Horizon, Scheduler, Status
 from ..runtime.budget import Budget, OutOfTimeError
-from ..runtime.pace import Pace, PacedBudget
+from ..runtime.pace import PacedBudget
 from ..solver import Limits, Outlook, Solver, WeightedRegion, marginal_of
 
-# Tables above this share of the memory limit are freed between calls.
-_RESTING_MEMORY = 1 / 25
-# Without a time limit, what follows an exact ln Z may take this many priced seconds, plus this many times its price.
-_PATIENCE_SECONDS, _PATIENCE_FACTOR = 30, 20
-# A query looks for an exact answer for this much work. Failing that it makes this many passes, within that work.
-_SETTLING_WORK, _SETTLING_PASSES, _SETTLING_PASSES_WORK = 4.0, 12, 1.0
-# A proposal gains nothing from fewer nats than this.
-_PROPOSAL_TOLERANCE = 0.05
+# Without a time limit, marginals or samples after an exact ln Z may take this many times its price, plus a second.
+_PATIENCE = 20
+# A query that finds no exact answer makes this many passes before it reads the beliefs.
+_SETTLING_PASSES = 12
 
 
 class BucketSolver(Solver):
@@ -46,24 +43,23 @@ class BucketSolver(Solver):
         seeks_exact = max_states == math.inf and order is None
         self._search = ExactSearch(problem, max_bytes, limits.seed, max_states, order, suggested_order)
         self._schedule = SizeSchedule(Heuristics(self._search, order is not None), max_states, max_bytes)
-        self._elimination = EliminationSchedule(self._search, seeks_exact, self._schedule.release)
+        self.elimination = EliminationSchedule(self._search, seeks_exact, self._schedule.release)
         self._branching = Branching(self._schedule)
         bounds: list[AnytimeBound] = [self._schedule, self._branching] if seeks_exact else [self._schedule]
-        self._scheduler = Scheduler(bounds, limits.default_work)
-        self._has_tried_unsplit = False
+        self.scheduler = Scheduler(bounds, limits.default_work)
         self._crude_bound = problem.crude_bound
         self._marginals: FloatArray | None = None
         self.has_started = self._settled = False
 
     @property
     def upper_bound(self) -> float:
-        if (solution := self._elimination.solution) is not None:
+        if (solution := self.elimination.solution) is not None:
             return solution.partial_sum.log_sum
-        return min(self._crude_bound, self._scheduler.upper_bound)
+        return min(self._crude_bound, self.scheduler.upper_bound)
 
     @property
     def lower_bound(self) -> float:
-        return self._elimination.partial_sum
+        return self.upper_bound if self.exact else self.elimination.partial_sum
 
     @property
     def exact(self) -> bool:
@@ -75,15 +71,6 @@ class BucketSolver(Solver):
     def exact_price(self) -> float:
         """The priced seconds that the exact answer took."""
         return 0.0 if self._solved is None else self._solved.seconds
-
-    @property
-    def spent(self) -> float:
-        """The seconds of all steps so far."""
-        return self._scheduler.spent
-
-    @property
-    def pace(self) -> Pace:
-        return self._search.pace
 
     @property
     def is_branching(self) -> bool:
@@ -103,10 +90,10 @@ class BucketSolver(Solver):
 
     @property
     def _solved(self) -> ExactPlan | None:
-        return None if (solution := self._elimination.solution) is None else solution.plan
+        return None if (solution := self.elimination.solution) is None else solution.plan
 
     def rest(self) -> None:
-        if self.retained_bytes > _RESTING_MEMORY * self._limits.max_bytes:
+        if self.retained_bytes > RESTING_MEMORY * self._limits.max_bytes:
             self.release()
 
     def release(self) -> None:
@@ -114,36 +101,36 @@ class BucketSolver(Solver):
 
     def is_easy(self, budget: Budget) -> bool:
         """Whether the first bound would be exact."""
-        return self._elimination.is_easy(budget, self._limits.order_cache)
+        return self.elimination.is_easy(budget, self._limits.order_cache)
 
     def start(self, budget: Budget) -> None:
         if not self.has_started and not self.exact:
             self.eliminate_if_easy(budget)
-            while self._solved is None and self._schedule.best is None:
+            if self._solved is None and self._schedule.best is None:
                 self._schedule.open(budget)
                 self._eliminate_if_unsplit(budget)
             self.has_started = True
 
     def step(self, budget: Budget, tol: float) -> bool:
-        has_converged = self._scheduler.step(budget, tol, self._elimination.seek_exact)
+        has_converged = self.scheduler.step(budget, tol, self.elimination.seek_exact)
         self._eliminate_if_unsplit(budget)
         return has_converged
 
     def eliminate_if_easy(self, budget: Budget) -> None:
         if not self.exact and self.is_easy(budget):
-            self._elimination.eliminate(self._elimination.cheapest, budget)
+            self.elimination.eliminate(self.elimination.cheapest, budget)
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
         """As `EliminationSchedule.seek_exact`, with no mini-buckets."""
         self.eliminate_if_easy(horizon.budget)
-        return None if self.exact else self._elimination.seek_exact(horizon, spent_on_bound)
+        return None if self.exact else self.elimination.seek_exact(horizon, spent_on_bound)
 
     def settle(self, budget: Budget) -> None:
         self.start(budget)
-        if not self._settled and not self.exact and self.spent < _SETTLING_WORK / 2:
-            if not self.solve_within(budget.counted(_SETTLING_WORK)) and (run := self._schedule.best) is not None:
+        if not self._settled and not self.exact and self.scheduler.spent < QUERY_WORK / 2:
+            if not self.solve_within(budget.counted(QUERY_WORK)) and (run := self._schedule.best) is not None:
                 self._schedule.focus_on_best()
-                share = budget.counted(_SETTLING_PASSES_WORK)
+                share = budget.counted(SHORT_WORK)
                 while len(run.trajectory) < _SETTLING_PASSES and not share.expired:
                     run.advance(share)
             self._settled = True
@@ -157,17 +144,14 @@ class BucketSolver(Solver):
         """Spend ``budget`` on an exact answer alone, and return whether there is one."""
         if not self.exact:
             self._search.open(budget, self._limits.order_cache)
-            self._elimination.solve_within(budget)
+            self.elimination.solve_within(budget)
         return self.exact
 
-    def finish_elimination(self, budget: Budget) -> None:
-        self._elimination.finish_elimination(budget)
-
     def outlook(self) -> Outlook:
-        attempt, run = self._elimination.cheapest, self._schedule.best
+        attempt, run = self.elimination.cheapest, self._schedule.best
         price, size = self._search.forecast() if attempt is None else (attempt.price_left, attempt.plan.bytes)
         can_grow = run is None or run.plan.is_time_bound
-        return Outlook(price * self._elimination.pace.ratio, size, attempt is not None, can_grow)
+        return Outlook(price * self.elimination.pace.ratio, size, attempt is not None, can_grow)
 
     def exact_marginals(self, budget: Budget) -> FloatArray | None:
         """Return the true marginals, if ln Z is exact and a backward pass fits the time."""
@@ -184,7 +168,7 @@ class BucketSolver(Solver):
         if not self.problem.groups:
             return rng.integers(self.problem.cards[:, None], size=(len(self.problem.cards), count), dtype=np.int32)
         with contextlib.suppress(OutOfTimeError):
-            drawing = SECONDS_PER_DRAW * count * int((self.problem.cards > 1).sum())
+            drawing = prices.DRAW * count * int((self.problem.cards > 1).sum())
             if self._solved and (elimination := self._again(self._solved.tree, budget, marginals=True, extra=drawing)):
                 return exact_draws(elimination, count, rng)
         return None
@@ -203,7 +187,7 @@ class BucketSolver(Solver):
         total = refining.remaining
         while self._solved is not None and not refining.expired:
             if (
-                self._schedule.step(Horizon(refining, refining.remaining, total), _PROPOSAL_TOLERANCE)
+                self._schedule.step(Horizon(refining, refining.remaining, total), PROPOSAL_TOLERANCE)
                 is not Status.GAINING
             ):
                 break
@@ -265,12 +249,11 @@ class BucketSolver(Solver):
         return list(map(WeightedRegion, run.tree.scopes, run.best.shares.tolist(), receivers))
 
     def _eliminate_if_unsplit(self, budget: Budget) -> None:
-        if self._schedule.unsplit is not None and not self._has_tried_unsplit:
-            self._elimination.eliminate_in_order(self._schedule.unsplit.order, budget)
-            self._has_tried_unsplit = True
+        """Turn mini-buckets that needed no split into an elimination, which also gives joints and exact samples."""
+        if self._solved is None and (run := self._schedule.best) is not None and run.tree.is_exact:
+            self.elimination.eliminate_in_order(run.plan.heuristic.order, budget)
 
     def _open_schedule(self, budget: Budget) -> None:
-        self._schedule.hands_over &= self._solved is None and self._schedule.best is not None
         if self._schedule.best is None:
             self._search.open(budget, self._limits.order_cache)
             self._schedule.open(budget)
@@ -290,8 +273,8 @@ class BucketSolver(Solver):
     ) -> Elimination | None:
         """Prepare a further elimination once ln Z is exact, if it fits the time. Its user adds ``extra`` work."""
         price = self.exact_price
-        seconds = self._elimination.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
-        patience = min(_PATIENCE_SECONDS + _PATIENCE_FACTOR * price if budget.is_counted else math.inf, seconds)
+        seconds = self.elimination.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
+        patience = min(_PATIENCE * (SHORT_WORK + price) if budget.is_counted else math.inf, seconds)
         plan = plan_exact(tree, self.problem.cards.tolist(), self._limits.max_bytes, patience, marginals=marginals)
         if plan is None:
             return None

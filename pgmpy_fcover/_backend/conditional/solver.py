@@ -16,27 +16,26 @@ from ..model.arrays import BoolArray, FloatArray
 from ..model.problem import Problem
 from ..model.sat import InfeasibleError
 from ..model.ties import simplified
-from ..presolve.presolved import PresolvedModel, presolve_sum
+from ..presolve.presolved import PresolvedModel
+from ..presolve.reduce import presolve_sum
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK, SECOND_CHANCE, SHORT_WORK, TIGHTENING_WORK
 from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, WeightedRegion
 from .buckets import BucketSolver
 
-# Part of the memory limit is set aside for remembered evidence sets and for the allocator's slack.
-_USABLE_MEMORY, _RESERVED_BYTES = 0.8, 2**24
-# With more factors than this, even looking whether the whole problem is easy costs more than simplifying it.
-MOST_FACTORS_TO_TRY_WHOLE = 3000
-# On a slow machine a first bound takes this long for each factor. With less time, rounds of these states are a stopgap.
-_OPENING_SECONDS_PER_FACTOR, _STOPGAP_STATES = 3e-4, 32
-# Simplifying gets half of the time, which leaves some for a bound. If it used more than this share of its half, it
-# may have been hurried, and is done again by a call that has this many times as long.
-_HURRIED_SHARE, _SECOND_CHANCE = 0.7, 2.5
-# Once the presolved model is exact, the whole may take this much work, plus this many times what that took.
-_WHOLE_WORK, _WHOLE_FACTOR = 4.0, 6.0
+# Tables get this share of the memory limit, less these bytes. The rest is for other evidence sets and the allocator.
+_USABLE_MEMORY = 0.8
+_RESERVED_BYTES = 2**24
+# Under a limit that is too short for a first bound, the engine for large models gives one with regions of this size.
+_STOPGAP_STATES = 32
+# Once the presolved model is exact, the whole one may take this many times as long.
+_WHOLE_FACTOR = 6.0
 # A slack under this share of ln Z is a hundredth of the rounding that an exact answer may have.
 _ROUNDING = 1e-11
-# Once only the slack of near matches is left, an exact answer gets this many priced seconds.
-_POLISHING_WORK = 1.0
+# With more factors than this, even looking whether the whole problem is easy costs more than simplifying it.
+MOST_FACTORS_TO_TRY_WHOLE = 3000
 
 APPROXIMATE_MARGINALS = (
     "ln Z is exact, but these marginals are approximate: exact ones would take too long within max_memory. "
@@ -52,7 +51,7 @@ class ConditionalMethod:
     seed: int
     order_cache: OrderCache = field(default_factory=OrderCache)
     has_fixed_regions: bool = False
-    default_work: float = 10.0
+    default_work: float = TIGHTENING_WORK
     default_iterations: int | None = None
 
     def __post_init__(self) -> None:
@@ -106,16 +105,13 @@ class ConditionalSolver(Solver):
 
     @property
     def _is_presolved_exact(self) -> bool:
-        return self.presolved_solver.exact and self.presolved.slack <= _ROUNDING * max(
-            1.0, abs(self.presolved_solver.upper_bound)
-        )
+        presolved, solver = self._working
+        return solver.exact and presolved.slack <= _ROUNDING * max(1.0, abs(solver.upper_bound))
 
     @property
     def lower_bound(self) -> float:
-        presolved_solver = (
-            self.presolved_solver.upper_bound if self.presolved_solver.exact else self.presolved_solver.lower_bound
-        )
-        return max(presolved_solver - self.presolved.slack, self._whole.lower_bound)
+        presolved, solver = self._working
+        return max(solver.lower_bound - presolved.slack, self._whole.lower_bound)
 
     @property
     def exact(self) -> bool:
@@ -139,9 +135,8 @@ class ConditionalSolver(Solver):
     def start(self, budget: Budget) -> None:
         if self._needs_stopgap(budget):
             self._bound_in_rounds(budget)
-        if self._seconds_to_simplify == 0 or (
-            not self.presolved_solver.has_started and self._has_time_to_simplify(budget)
-        ):
+        is_new = not self.presolved_solver.has_started
+        if self._seconds_to_simplify == 0 or (is_new and self._has_time_to_simplify(budget)):
             self._simplify(budget)
         if not self.exact:
             self.presolved_solver.start(budget)
@@ -223,7 +218,7 @@ class ConditionalSolver(Solver):
         if self.upper_bound < self.presolved_solver.upper_bound:
             return self._whole.cover()
         count = len(self.problem.cards)
-        summed = [WeightedRegion(scope, 1.0, ()) for scope in self.presolved.reduction.eliminated_regions]
+        summed = [WeightedRegion(scope, 1.0, ()) for scope in self.presolved.eliminated_regions]
         gone = {region.scope[0] for region in summed}
         return summed + [
             WeightedRegion(tuple(v for v in scope if v < count), weight, tuple(v for v in receiver if v < count))
@@ -234,7 +229,7 @@ class ConditionalSolver(Solver):
     def _needs_stopgap(self, budget: Budget) -> bool:
         """Whether a first bound would come too late. With zeros, rounds are slow and simplifying gains far more."""
         problem, is_first = self.problem, self._seconds_to_simplify == 0 and self._earlier_bound == math.inf
-        is_late = 0 < budget.seconds_to_deadline < _OPENING_SECONDS_PER_FACTOR * problem.factor_count
+        is_late = 0 < budget.seconds_to_deadline < prices.GROUP * problem.factor_count
         return is_first and is_late and problem.factor_count > MOST_FACTORS_TO_TRY_WHOLE and not problem.has_zeros
 
     def _bound_in_rounds(self, budget: Budget) -> None:
@@ -257,38 +252,36 @@ class ConditionalSolver(Solver):
             share = budget.halved()
             allowed = share.seconds_to_deadline
             with contextlib.suppress(OutOfTimeError):
-                found = self._presolved_anew(share, allows_slack=True)
+                found = self._presolved_anew(share)
                 self.presolved_solver.release()
                 self._earlier_bound = self.upper_bound
                 self._working = found or self._working
-            is_hurried = share.elapsed > _HURRIED_SHARE * allowed
-        self._seconds_to_simplify = _SECOND_CHANCE * seconds if is_hurried else None
+            is_hurried = share.elapsed > ATTEMPT_SHARE * allowed
+        self._seconds_to_simplify = SECOND_CHANCE * seconds if is_hurried else None
 
-    def _presolved_anew(self, budget: Budget, *, allows_slack: bool) -> tuple[PresolvedModel, BucketSolver] | None:
+    def _presolved_anew(self, budget: Budget, **options: float) -> tuple[PresolvedModel, BucketSolver] | None:
         try:
-            presolved = presolve_sum(self.problem, budget, allows_slack=allows_slack)
+            presolved = presolve_sum(self.problem, budget, **options)
         except InfeasibleError:
             self._is_refuted = True
             return None
         largest_factor = max((tables[0].size for _, tables in self.problem.groups), default=1)
         if not presolved.is_worthwhile or presolved.largest_region > max(self.limits.max_states, largest_factor):
             return None
-        solver = BucketSolver(presolved.problem, self.limits, presolved.reduction.suggested_order)
-        # The plain orders are a matter of luck, so the presolved also gets the best that the whole has had.
-        if len(presolved.problem.cards) == len(self.problem.cards) and not solver.exact:
+        solver = BucketSolver(presolved.problem, self.limits, presolved.suggested_order)
+        # The plain orders are a matter of luck, so the presolved model also gets the whole one's best.
+        if not presolved.adds_variables and not solver.exact:
             for order in self._whole.good_orders():
                 with contextlib.suppress(OutOfTimeError):
                     solver.suggest(order, budget)
         return presolved, solver
 
     def _polish(self, budget: Budget) -> bool:
-        """With the bounds only a slack apart, try briefly for the same without near matches. Nothing else is left."""
+        """Once only the slack parts the bounds, try briefly for an exact answer without near matches."""
         if not self._has_polished:
-            presolved, solver = self._presolved_anew(budget, allows_slack=False) or (
-                PresolvedModel.trivial(self.problem),
-                self._whole,
-            )
-            if solver.solve_within(budget.counted(_POLISHING_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price)):
+            found = self._presolved_anew(budget, max_slack=0.0)
+            presolved, solver = found or (PresolvedModel.trivial(self.problem), self._whole)
+            if solver.solve_within(budget.counted(SHORT_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price)):
                 self._working = presolved, solver
             self._has_polished = True
         return True
@@ -298,13 +291,13 @@ class ConditionalSolver(Solver):
         if self.presolved_solver.exact and not self._whole.exact and not self._has_tried_whole:
             order = [region.scope[0] for region in self.cover()]
             order = list(dict.fromkeys([*order, *range(len(self.problem.cards))]))
-            work = min(_WHOLE_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price, budget.remaining / 3)
+            work = min(QUERY_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price, budget.remaining / 3)
             try:
                 self._whole.suggest(order, share := budget.counted(work))
                 self._whole.solve_within(share)
             except OutOfTimeError:
                 return False
-            self._has_tried_whole = work >= _WHOLE_WORK
+            self._has_tried_whole = work >= QUERY_WORK
         return self._whole.exact
 
     def _have_survived(self, variables: Sequence[int]) -> bool:

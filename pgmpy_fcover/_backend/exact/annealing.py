@@ -5,19 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..runtime import prices
 from ..runtime.budget import Budget
-from .contraction import ContractionTree
-from .pricing import SECONDS_PER_PRODUCT, storing_seconds
-from .trees import in_lean_order, with_scopes
+from .pricing import storing_seconds
+from .trees import ContractionTree, in_lean_order, with_scopes
 
 # A set of variables is an integer in which each takes this many bits per doubling of its states, so that
 # counting bits measures a table.
 _BITS_PER_DOUBLING = 3
-_SECONDS_PER_MOVE, _SECONDS_PER_SWEEP = 1e-6, 3e-5
+# The range of temperatures. A move may raise the cost of its steps by about this share.
+_HOTTEST, _COLDEST = 0.9, 0.1
 # A larger tree gets too few sweeps to gain anything.
 _MOST_NODES = 6000
-# A move may raise its steps' cost by about this share. A cooler start stays in the first tree's valley.
-_HOTTEST, _COLDEST = 0.9, 0.1
 
 
 def anneal(
@@ -32,29 +31,31 @@ def anneal(
 
     Subtrees with no table above ``frozen_entries`` move only as a whole, which leaves more moves for the costly part.
     """
-    core = _core_of(tree, cards, frozen_entries)
-    if not 2 <= len(core) <= _MOST_NODES:
-        budget.charge(2e-6 * len(tree.scopes))
+    movable = _movable_nodes(tree, cards, frozen_entries)
+    if not 2 <= len(movable) <= _MOST_NODES:
+        budget.charge(2 * prices.STEP * len(tree.scopes))
         return tree
     left, right = [-1] * len(tree.scopes), [-1] * len(tree.scopes)
-    for node in core:
+    for node in movable:
         left[node], right[node] = tree.steps[node - tree.leaf_count]
-    masks, width = _masks_of(tree, cards, {*left, *right, core[-1]} - {-1})
+    masks, width = _masks_of(tree, cards, {*left, *right, movable[-1]} - {-1})
     states = np.exp2(np.minimum(np.arange(width + 1) / _BITS_PER_DOUBLING, 500))
-    compute = (SECONDS_PER_PRODUCT * states).tolist()
+    compute = (prices.FLOP * states).tolist()
     store = (storing_seconds(states) * np.clip(states / max_entries, 1, 1e9) ** 0.5).tolist()
 
     def total() -> float:
         return sum(
-            [compute[(masks[left[n]] | masks[right[n]]).bit_count()] + store[masks[n].bit_count()] for n in core]
+            [compute[(masks[left[n]] | masks[right[n]]).bit_count()] + store[masks[n].bit_count()] for n in movable]
         )
 
     least, best = total(), (list(left), list(right))
     allowance, sweeps = budget.remaining, 0
     while (remaining := budget.remaining) > 0:
         temperature = _COLDEST + (_HOTTEST - _COLDEST) * remaining / allowance
-        tolerances = np.exp(temperature * rng.standard_exponential(len(core))).tolist()
-        for node, choice, tolerance in zip(core, rng.integers(4, size=len(core)).tolist(), tolerances, strict=True):
+        tolerances = np.exp(temperature * rng.standard_exponential(len(movable))).tolist()
+        for node, choice, tolerance in zip(
+            movable, rng.integers(4, size=len(movable)).tolist(), tolerances, strict=True
+        ):
             inner, outer = (left[node], right[node]) if choice & 1 else (right[node], left[node])
             if left[inner] < 0:
                 inner, outer = outer, inner
@@ -73,21 +74,21 @@ def anneal(
             if after <= before * tolerance:
                 left[inner], right[inner], masks[inner] = stays, outer, new
                 left[node], right[node] = inner, leaves
-        budget.charge(_SECONDS_PER_MOVE * len(core) * (1 + width / 8000) + _SECONDS_PER_SWEEP)
+        budget.charge(prices.STEP * len(movable) * (1 + width / 8000) + prices.VARIABLE)
         sweeps += 1
         if sweeps % 4 == 0 and (cost := total()) < least:
             least, best = cost, (list(left), list(right))
-    return _rebuilt(tree, cards, core[-1], *best)
+    return _rebuilt(tree, cards, movable[-1], *best)
 
 
-def _core_of(tree: ContractionTree, cards: Sequence[int], frozen_entries: int) -> list[int]:
+def _movable_nodes(tree: ContractionTree, cards: Sequence[int], frozen_entries: int) -> list[int]:
     """Return the nodes worth moving: those above a step that makes a table larger than both of its own."""
     sizes = [math.prod(map(cards.__getitem__, scope)) for scope in tree.scopes]
-    core: dict[int, None] = {}
+    movable: dict[int, None] = {}
     for node, (left, right) in enumerate(tree.steps, start=tree.leaf_count):
-        if left in core or right in core or sizes[node] > max(sizes[left], sizes[right], frozen_entries):
-            core[node] = None
-    return list(core)
+        if left in movable or right in movable or sizes[node] > max(sizes[left], sizes[right], frozen_entries):
+            movable[node] = None
+    return list(movable)
 
 
 def _masks_of(tree: ContractionTree, cards: Sequence[int], nodes: set[int]) -> tuple[list[int], int]:

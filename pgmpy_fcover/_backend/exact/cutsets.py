@@ -1,4 +1,4 @@
-"""Choose variables to hold, so that the others can be eliminated within a number of table entries."""
+"""Cutset selection: choose variables to clamp, so that the others can be eliminated with small tables."""
 
 import heapq
 import math
@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import FloatArray, IntArray, runs_of, starts_of
+from ..model.arrays import FloatArray, runs_of, starts_of
 from ..model.graph import graph_of
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 
-# Buckets count by this power of their size. At 1 only the largest would, and at 0 the small ones as much.
+# A variable's gain adds up the sizes of its buckets to this power, so that not only the largest counts.
 _SIZE_POWER = 0.5
 # Variables that gain this share of the best one's gain are taken with it, which saves passes over the buckets.
 _NEARLY_BEST = 0.6
@@ -23,7 +24,7 @@ _NEARLY_BEST = 0.6
 def greedy_cutset(
     problem: Problem, max_bits: float, losses: FloatArray, budget: Budget, first: Sequence[int] = ()
 ) -> tuple[list[int], list[int], list[set[int]]]:
-    """Return variables to hold, an order for the others, and its buckets, which have at most ``max_bits``.
+    """Return variables to clamp, an order for the others, and its buckets, which have at most ``max_bits``.
 
     The smallest bucket goes first. When none fits, the variable with the most neighbours for its loss is clamped.
     Before all that, the ``first`` variables go in their order, and their other neighbours are clamped as needed.
@@ -78,7 +79,7 @@ def greedy_cutset(
             bits[other] += sum(map(own.__getitem__, fresh)) - own[variable]
             if bits[other] <= max_bits + 1e-9 or not around:
                 heapq.heappush(smallest, (bits[other], other))
-    budget.charge(2.5e-6 * steps)
+    budget.charge(2 * prices.STEP * steps)
     gone = set(clamped)
     return clamped, order, [neighbours[variable] - gone | {variable} for variable in order]
 
@@ -102,35 +103,31 @@ def cutset_of_order(
     bits = np.log2(cards)
     sizes = matrix @ bits
     holders = matrix.T.tocsr()
+    buckets_of = np.split(holders.indices, holders.indptr[1:-1])
     worth = (1 - np.exp2(-_SIZE_POWER * bits)) / losses
     clamped: list[int] = []
-
-    def buckets_of(variable: int) -> IntArray:
-        return holders.indices[holders.indptr[variable] : holders.indptr[variable + 1]]
-
-    budget.charge(3e-7 * len(variables))
+    budget.charge(prices.LISTED * len(variables))
     while (total := float(np.exp2(np.minimum(sizes, 900)).sum())) > max_entries and worth.any():
         budget.check()
         if losses[clamped].sum() > max_loss:
             return None
-        budget.charge(1e-4 + 1e-9 * len(variables) + 3e-8 * len(members))
+        budget.charge(prices.CALLS + prices.STREAMED * len(variables) + prices.COPIED * len(members))
         weights = np.exp2(_SIZE_POWER * (sizes - sizes.max()))
         gains = worth * (holders @ weights)
         best = np.argsort(-gains, kind="stable")[: 1 + len(clamped) // 4]
         for variable in best[worth[best] > 0].tolist():
-            buckets = buckets_of(variable)
+            buckets = buckets_of[variable]
             if worth[variable] * weights[buckets].sum() >= _NEARLY_BEST * gains[best[0]]:
                 clamped.append(variable)
                 worth[variable] = 0
                 sizes[buckets] -= bits[variable]
                 weights[buckets] *= 2 ** (-_SIZE_POWER * bits[variable])
-    budget.charge(3e-5 * len(clamped))
+    budget.charge(prices.VARIABLE * len(clamped))
     # Later choices make some of the earlier ones needless.
-    needless = set()
     for variable in sorted(clamped, key=lambda variable: -losses[variable]):
-        growth = float(np.exp2(sizes[buckets_of(variable)]).sum()) * (cards[variable] - 1)
+        growth = float(np.exp2(sizes[buckets_of[variable]]).sum()) * (cards[variable] - 1)
         if total + growth <= max_entries:
             total += growth
-            sizes[buckets_of(variable)] += bits[variable]
-            needless.add(variable)
-    return [variable for variable in clamped if variable not in needless]
+            sizes[buckets_of[variable]] += bits[variable]
+            clamped.remove(variable)
+    return clamped

@@ -1,4 +1,4 @@
-"""Variable elimination with next to no planning, for problems so small that a search would cost more than it saves."""
+"""Variable elimination with almost no planning, for problems so small that a search would cost more than it saves."""
 
 import heapq
 import math

@@ -8,20 +8,21 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..model.arrays import FloatArray
+from ..model.arrays import FloatArray, joined
 from ..model.problem import Problem
 from ..model.softmax import segment_log_sum
 from ..runtime.allocation import keep_freed_memory
+from ..runtime.allowances import TIGHTENING_WORK
 from ..runtime.budget import Budget
 from ..runtime.workers import ROUND_SECONDS, Payload, current_workers
-from .contraction import ExactPlan, Segment, leaf_scopes
 from .tensors import Tensor, clamped_at, contract, from_logs
+from .trees import ExactPlan, Segment, leaf_scopes
 
 Tables = dict[int, Tensor]
 Result = TypeVar("Result")
 
-# Workers get the slices in about this many rounds of at most this price each. More would lose less at a deadline.
-_ROUNDS, _LONGEST_ROUND = 20, 10.0
+# Workers get the slices in about this many rounds. A deadline loses the round that it interrupts.
+_ROUNDS = 20
 
 
 class PartialSum(NamedTuple):
@@ -32,7 +33,7 @@ class PartialSum(NamedTuple):
 
 
 class Elimination:
-    """Exact inference by a plan. It charges the budget step by step, and raises `OutOfTimeError` when told to."""
+    """Exact inference by a plan. It charges the budget step by step, and raises `OutOfTimeError` at the deadline."""
 
     def __init__(self, problem: Problem, plan: ExactPlan, budget: Budget) -> None:
         self.problem, self.plan, self.tree, self.budget = problem, plan, plan.tree, budget
@@ -44,11 +45,8 @@ class Elimination:
                 Tensor(scope, np.ones(problem.cards[scope[0]])) if logs is None else from_logs(scope, logs)
             )
         keep_freed_memory()
-        self._free = np.flatnonzero(problem.cards > 1).tolist()
         order = [*self.tree.elimination_order(), *self.tree.scopes[-1]]
         self._due = dict(zip(order, itertools.count())).__getitem__
-        self._sliced_cards = problem.cards[list(plan.sliced)].tolist()
-        self.slice_count = math.prod(self._sliced_cards)
         self.payload = Payload(Elimination, problem, plan, Budget())
         # The last slice that was run forward, and those of its tables that another may use again.
         self._previous: tuple[dict[int, int], Tables] | None = None
@@ -65,26 +63,32 @@ class Elimination:
     def partial_sums(self, partial_sum: PartialSum) -> Iterator[PartialSum]:
         """Go on from ``partial_sum``, and yield it anew after each slice. The last one holds ln Z."""
         for root in self.roots(partial_sum.slices):
-            partial_sum = PartialSum(
-                partial_sum.slices + 1, float(np.logaddexp(partial_sum.log_sum, root.logs() + self.problem.constant))
-            )
-            yield partial_sum
+            log_sum = np.logaddexp(partial_sum.log_sum, root.logs() + self.problem.constant)
+            yield (partial_sum := PartialSum(partial_sum.slices + 1, float(log_sum)))
 
     def roots(self, skipped: int = 0) -> Iterator[Tensor]:
         """Yield each slice's root."""
         return self._each_slice(Elimination._root, skipped)
 
     def marginals(self) -> FloatArray:
-        """Return every variable's marginal, as one vector over states. Z must not be 0."""
-        problem = self.problem
-        total = functools.reduce(np.logaddexp, self._each_slice(Elimination._log_masses))
-        return np.exp(
-            total - segment_log_sum(total, problem.state_starts[:-1], problem.state_owner)[problem.state_owner]
-        )
+        return self.log_partition_and_marginals()[1]
+
+    def log_partition_and_marginals(self) -> tuple[float, FloatArray]:
+        """Return ln Z, and every variable's marginal as one vector over states. Z must not be 0."""
+        problem, owner = self.problem, self.problem.state_owner
+        logs = np.zeros(len(owner))
+        logs[problem.cards[owner] > 1] = self.clamped_sums(problem.free_count)
+        totals = segment_log_sum(logs, problem.state_starts[:-1], owner)
+        return problem.constant + float(totals[problem.cards.argmax()]), np.exp(logs - totals[owner])
+
+    def clamped_sums(self, count: int) -> FloatArray:
+        """Return the log of the sum, without the constant, at each entry of the first ``count`` leaves."""
+        sums = self._each_slice(functools.partial(Elimination._clamped_sums, count=count))
+        return functools.reduce(np.logaddexp, sums)
 
     def slices(self) -> Iterator[dict[int, int]]:
         """Yield the states of the sliced variables, the last of which changes fastest."""
-        return map(self._clamped, range(self.slice_count))
+        return map(self._clamped, range(self.plan.slice_count))
 
     def steps_in_reverse(self, clamped: dict[int, int]) -> Iterator[tuple[int, Tables]]:
         """Yield one slice's steps from the root down, each with tables that include its two operands."""
@@ -93,21 +97,21 @@ class Elimination:
 
     def _clamped(self, number: int) -> dict[int, int]:
         clamped = {}
-        for variable, card in zip(self.plan.sliced[::-1], self._sliced_cards[::-1], strict=True):
-            number, clamped[variable] = divmod(number, card)
+        for variable in reversed(self.plan.sliced):
+            number, clamped[variable] = divmod(number, self.plan.cards[variable])
         return clamped
 
     def _each_slice(self, work: Callable[["Elimination", int], Result], first: int = 0) -> Iterator[Result]:
         """Yield what ``work`` makes of each slice, in order, whichever worker had it."""
-        workers, price = current_workers(), self.plan.seconds / self.slice_count
+        workers, price = current_workers(), self.plan.seconds / self.plan.slice_count
         if not self.plan.is_worth_sharing or not workers.would_share(self.budget):
-            yield from (work(self, number) for number in range(first, self.slice_count))
+            yield from (work(self, number) for number in range(first, self.plan.slice_count))
             return
-        seconds = min(max(self.plan.seconds / workers.count / _ROUNDS, ROUND_SECONDS), _LONGEST_ROUND)
+        seconds = min(max(self.plan.seconds / workers.count / _ROUNDS, ROUND_SECONDS), TIGHTENING_WORK)
         size, task = workers.count * math.ceil(seconds / price), functools.partial(_on_slice, work)
-        for start in range(first, self.slice_count, size):
+        for start in range(first, self.plan.slice_count, size):
             self.budget.check()
-            numbers = range(start, min(start + size, self.slice_count))
+            numbers = range(start, min(start + size, self.plan.slice_count))
             # Each worker repeats the steps that slices share, which is no progress, so the plan's price is charged.
             for result in workers.run(self, task, numbers, self.budget.uncharged()):
                 self.budget.charge(price)
@@ -140,21 +144,22 @@ class Elimination:
         self._previous = clamped, tables
         return tables[len(tree.scopes) - 1]
 
-    def _log_masses(self, number: int) -> FloatArray:
-        """Return the log of each state's mass within one slice, by a backward pass."""
-        problem, tree, clamped = self.problem, self.tree, self._clamped(number)
-        masses = np.where(problem.cards[problem.state_owner] > 1, -np.inf, 0.0)
+    def _clamped_sums(self, number: int, count: int) -> FloatArray:
+        """Return `clamped_sums` within one slice, by a backward pass."""
+        tree, clamped = self.tree, self._clamped(number)
+        sums = [np.full(leaf.values.shape, -np.inf) for leaf in self._leaves[:count]]
         adjoints = {len(tree.scopes) - 1: Tensor((), np.ones(()))}
         for step, tables in self.steps_in_reverse(clamped):
             adjoint, (left, right) = adjoints.pop(tree.leaf_count + step), tree.steps[step]
             for node, other in ((left, right), (right, left)):
-                if not len(self._free) <= node < tree.leaf_count:
+                if not count <= node < tree.leaf_count:
                     adjoints[node] = contract(adjoint, tables[other], tree.scopes[node], self._due)
             self.budget.charge(2 * self.plan.step_seconds[step])
-        for leaf, variable in enumerate(self._free):
-            own = clamped_at(self._leaves[leaf], clamped)
-            masses[problem.states_of(variable)][clamped.get(variable, slice(None))] = adjoints[leaf].logs() + own.logs()
-        return masses
+        for node, (table, leaf) in enumerate(zip(sums, self._leaves, strict=False)):
+            own, adjoint = clamped_at(leaf, clamped), adjoints[node]
+            logs = own.logs() + adjoint.logs().transpose([adjoint.variables.index(v) for v in own.variables])
+            table[tuple(clamped.get(v, slice(None)) for v in leaf.variables)] = logs
+        return joined([table.ravel() for table in sums], float)
 
     def _reversed(self, segment: Segment, checkpoint: Tables) -> Iterator[tuple[int, Tables]]:
         tables = dict(checkpoint)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..model.arrays import runs_of
 from ..model.graph import graph_of
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 
@@ -37,7 +38,9 @@ class OrderFinder:
         self._rng = np.random.default_rng(seed)
         self._neighbours = list(runs_of(self._graph.indices, self._graph.indptr))
         degrees = np.diff(self._graph.indptr)
-        self.min_fill_seconds = 2e-5 * len(degrees) + 3e-7 * float((degrees * np.minimum(degrees, 256)).sum())
+        self.min_fill_seconds = prices.VARIABLE * len(degrees) + prices.LISTED * float(
+            degrees @ np.minimum(degrees, 256)
+        )
 
     @collector_paused()
     def priced(self, variables: list[int], budget: Budget) -> Order:
@@ -50,7 +53,7 @@ class OrderFinder:
                 entries = math.inf
                 break
             entries += 2.0 ** min(sum(map(self._bits.__getitem__, clique)), 900)
-        budget.charge(3e-7 * steps + 1e-6 * len(variables))
+        budget.charge(prices.LISTED * steps + prices.STEP * len(variables))
         return Order(variables, math.log2(entries))
 
     def cliques(self, variables: list[int]) -> Iterator[set[int]]:
@@ -79,7 +82,7 @@ class OrderFinder:
         order = labels[reverse_cuthill_mckee(self._graph[labels][:, labels], symmetric_mode=True)]
         if shuffled and self._rng.random() < 0.5:
             order = order[::-1]
-        budget.charge(3e-4 + 5e-8 * self._graph.nnz)
+        budget.charge(prices.GROUP + prices.COPIED * self._graph.nnz)
         return self.priced(order.tolist(), budget)
 
     @collector_paused()
@@ -121,7 +124,7 @@ class OrderFinder:
             degree = len(graph.neighbours[variable])
             if degree > _WIDEST or (budget.expired if degree > 8 else budget.past_deadline):
                 break
-            budget.charge(1e-5 + degree * (1e-6 + 2e-7 * degree) + 3e-6 * graph.fill[variable])
+            budget.charge(prices.VARIABLE / 2 + prices.LISTED * degree**2 + prices.FACTOR / 2 * graph.fill[variable])
             del scores[variable]
             order.append(variable)
             for other in graph.eliminate(variable):

@@ -9,18 +9,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..model.arrays import BoolArray, FloatArray, IntArray, starts_of
-from .contraction import ContractionTree, ExactPlan, Segment
+from ..runtime import prices
+from .trees import ContractionTree, ExactPlan, Segment
 
-SECONDS_PER_STEP = 2.5e-5
-SECONDS_PER_PRODUCT = 7e-11
-# An entry costs more once its table has left the caches, and again once each allocation maps fresh pages.
-_LOG2_ENTRIES, _SECONDS_PER_ENTRY = (18, 20, 22, 24), (3e-9, 5e-9, 1e-8, 1.3e-8)
+# Variables are sliced for speed until the largest table has this many entries.
+_QUICK_ENTRIES = 2**20
 # A backward pass makes two products for each step, and repeats some steps.
 BACKWARD_FACTOR = 3.5
-_BYTES_PER_ENTRY = 8
 # Tables of this size are small enough whatever the limits say.
 _NEGLIGIBLE_ENTRIES = 2**10
-# How many variables of the largest table are priced before one is sliced.
+# This many variables of the largest table are priced before one is sliced.
 _CANDIDATES = 5
 # Slicing for speed goes on through a rise of this factor, since two variables can pay where one does not.
 _TOLERATED_RISE = 1.25
@@ -32,7 +30,7 @@ _HOPELESS_SECONDS = 1e4
 
 def storing_seconds(entries: FloatArray) -> FloatArray:
     """Return the time to write tables of so many entries, and to read them again."""
-    return entries * np.interp(np.log2(np.maximum(entries, 1)), _LOG2_ENTRIES, _SECONDS_PER_ENTRY)
+    return entries * np.interp(np.log2(np.maximum(entries, 1)), list(prices.STORED), list(prices.STORED.values()))
 
 
 def plan_exact(
@@ -50,35 +48,23 @@ def plan_exact(
         largest = slicing.sizes.max(initial=0)
         if best is None or slicing.seconds < best.seconds:
             best = pricer.plan(slicing, max_bytes) or best
-        if best is not None and (largest <= 2 ** _LOG2_ENTRIES[1] or best.seconds > _HOPELESS_SECONDS):
+        if best is not None and (largest <= _QUICK_ENTRIES or best.seconds > _HOPELESS_SECONDS):
             break
         slicing = pricer.sliced_further(slicing)
     return best if best is not None and best.seconds <= max_seconds else None
 
 
-def plan_for_workers(plan: ExactPlan, cards: Sequence[int], workers: int) -> ExactPlan:
+def plan_for_workers(plan: ExactPlan, workers: int) -> ExactPlan:
     """Slice a forward pass further, if so many workers would then finish sooner."""
-    pricer, best = _Pricer(plan.tree, cards, marginals=False), plan
+    pricer, best = _Pricer(plan.tree, plan.cards, marginals=False), plan
     slicing = functools.reduce(pricer.with_sliced, plan.sliced, pricer.unsliced())
-    while slice_count(plan, cards) < _SLICES_PER_WORKER * workers and slicing.sizes.max() > _NEGLIGIBLE_ENTRIES:
+    while plan.slice_count < _SLICES_PER_WORKER * workers and slicing.sizes.max() > _NEGLIGIBLE_ENTRIES:
         slicing = pricer.sliced_further(slicing)
         if (finer := pricer.plan(slicing, best.bytes)) is None:
             break
         plan = finer
-        best = min(best, plan, key=lambda option: option.seconds / speedup(option, cards, workers))
+        best = min(best, plan, key=lambda option: option.seconds / option.speedup(workers))
     return best
-
-
-def slice_count(plan: ExactPlan, cards: Sequence[int]) -> int:
-    return math.prod(cards[variable] for variable in plan.sliced)
-
-
-def speedup(plan: ExactPlan, cards: Sequence[int], workers: int) -> float:
-    """Return how much sooner so many workers finish than one. Each repeats the steps that no slice changes."""
-    if workers == 1 or not plan.is_worth_sharing:
-        return 1.0
-    slices, common = slice_count(plan, cards), float(np.array(plan.step_seconds)[plan.depths == 0].sum())
-    return plan.seconds / (common + (plan.seconds - common) * -(-slices // workers) / slices)
 
 
 def unsliced_seconds(tree: ContractionTree, cards: Sequence[int]) -> float:
@@ -100,7 +86,7 @@ class _Slicing(NamedTuple):
 def _most_gain(slicing: _Slicing) -> float:
     """Return a factor that further slicing cannot gain more than."""
     largest = slicing.sizes.max(initial=1.0)
-    return float(storing_seconds(largest) / largest / _SECONDS_PER_ENTRY[0])
+    return float(storing_seconds(largest) / largest / min(prices.STORED.values()))
 
 
 class _Pricer:
@@ -132,7 +118,7 @@ class _Pricer:
         waiting = np.concatenate([[0.0], np.cumsum(products - operands)])
         # A step rearranges its operands, and needs further scratch if it has to work in logs.
         scratch = 1.5 * operands + 2.5 * products
-        room = max_bytes / _BYTES_PER_ENTRY
+        room = max_bytes / 8
         segment: Segment | None = None
         if self._marginals:
             stored = np.concatenate([[0.0], np.cumsum(products)])
@@ -145,8 +131,8 @@ class _Pricer:
         if peak > room and products.max(initial=0) > _NEGLIGIBLE_ENTRIES:
             return None
         backward = segment or Segment(0, len(products))
-        prices = slicing.step_seconds.tolist()
-        return ExactPlan(self._tree, slicing.sliced, slicing.seconds, _BYTES_PER_ENTRY * peak, prices, depths, backward)
+        steps = slicing.step_seconds.tolist()
+        return ExactPlan(self._tree, self._cards, slicing.sliced, slicing.seconds, 8 * peak, steps, depths, backward)
 
     def with_sliced(self, slicing: _Slicing, variable: int) -> _Slicing:
         bits = slicing.bits.copy()
@@ -165,15 +151,15 @@ class _Pricer:
         sizes = np.exp2(np.minimum(self._members @ bits, 500))
         # The leaves belong to the model, and slicing them allocates nothing.
         sizes[: self._tree.leaf_count] = 0
-        arithmetic = SECONDS_PER_PRODUCT * np.exp2(np.minimum(self._touched @ bits, 500))
-        step_seconds = SECONDS_PER_STEP + arithmetic + storing_seconds(sizes[self._tree.leaf_count :])
+        arithmetic = prices.FLOP * np.exp2(np.minimum(self._touched @ bits, 500))
+        step_seconds = prices.VARIABLE + arithmetic + storing_seconds(sizes[self._tree.leaf_count :])
         repeats = np.cumprod([1.0, *(self._cards[variable] for variable in sliced)])
         seconds = float(step_seconds @ repeats[depths]) * (BACKWARD_FACTOR if self._marginals else 1)
         return _Slicing(sliced, bits, sizes, step_seconds, depths, seconds)
 
 
 def _segment(start: int, stop: int, stored: FloatArray, waiting: FloatArray, spare: float) -> Segment | None:
-    """Halve the steps until each part's tables fit beside the checkpoints that are clamped meanwhile."""
+    """Halve the steps until each part's tables fit beside the checkpoints that are kept meanwhile."""
     if stored[stop] - stored[start] <= spare:
         return Segment(start, stop)
     if stop - start < 2 or spare < 0:

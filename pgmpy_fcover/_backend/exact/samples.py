@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray, groups_of, label_rows, lattice, strides_of
+from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, groups_of, label_rows, lattice, strides_of
 from ..model.draws import cumulated, normalised, state_type
+from ..runtime import prices
 from .elimination import Elimination
 from .tensors import Tensor
 
-# Entries of the conditional distributions that are clamped at once.
-_CHUNK_ENTRIES = 2**16
 # With more joint states than this to draw from, samples that agree so far share one distribution.
 _SHARING_STATES = 16
-# The price of drawing one variable for one sample.
-SECONDS_PER_DRAW = 8e-8
 
 
 def exact_draws(elimination: Elimination, count: int, rng: np.random.Generator) -> IntArray:
@@ -33,7 +30,7 @@ def exact_draws(elimination: Elimination, count: int, rng: np.random.Generator) 
                 shape = problem.cards[summed].tolist()
                 entries = _draw_step(left, right, summed, own, rng)
                 own[summed] = np.unravel_index(entries, shape)
-                elimination.budget.charge(SECONDS_PER_DRAW * len(samples) * len(summed))
+                elimination.budget.charge(prices.DRAW * len(samples) * len(summed))
         states[:, samples if len(samples) < count else slice(None)] = own
     return states
 
@@ -46,7 +43,7 @@ def _draw_step(left: Tensor, right: Tensor, summed: list[int], states: IntArray,
     labels = first
     if size > _SHARING_STATES:
         first, labels = label_rows(np.column_stack([left_starts, right_starts]))
-    order, step = np.argsort(labels, kind="stable"), max(1, _CHUNK_ENTRIES // size)
+    order, step = np.argsort(labels, kind="stable"), max(1, CACHED_ENTRIES // size)
     cuts = np.searchsorted(labels[order], np.arange(0, len(first) + step, step))
     entries = np.zeros(count, dtype=np.intp)
     for chunk, start in enumerate(range(0, len(first), step)):

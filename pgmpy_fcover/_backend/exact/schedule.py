@@ -5,39 +5,36 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..exact.contraction import ExactPlan
 from ..exact.elimination import Elimination, PartialSum
-from ..exact.pricing import plan_for_workers, slice_count, speedup
 from ..exact.search import ExactSearch, OrderCache
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE
 from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget
 from ..runtime.pace import FallingBehindError, Pace, PacedBudget
-from ..runtime.workers import START_SECONDS, current_workers
+from ..runtime.workers import current_workers
+from .pricing import plan_for_workers
+from .trees import ExactPlan
 
-# The first bound is exact if that is priced under this many seconds, and takes under this share of the time.
-_FIRST_EXACT_WORK, _FIRST_EXACT_SHARE = 0.4, 0.25
-# Where the user has limited the regions or fixed the order, trees get this share of the work, after the first seconds.
-_SIDE_SEARCH_SHARE, _SIDE_SEARCH_DELAY = 0.25, 0.5
+# The first bound is exact if that is priced under this many seconds.
+_FIRST_EXACT_WORK = 0.4
 # An elimination is begun if it should take no more than this share of the time left.
 _FITTING_SHARE = 0.9
-# The search ends once a plan fits, but would no longer fit in this share of its time.
-_COMFORTABLE_SHARE = 0.7
-# Until one is timed, it is expected to run this much better than the search did: a trial costs little.
+# The first elimination is expected to run at this ratio to the search's pace. A wrong guess is soon noticed.
 _HOPE = 0.75
-# One that should take more than this share is risky, so split buckets first get this share of all the time.
-_RISKY_SHARE, _INSURANCE_SHARE = 0.45, 0.15
+# Before an elimination that needs most of the time, a bound to fall back on gets this share of all the time.
+_FALLBACK_SHARE = 0.15
 
 
 class Attempt(NamedTuple):
-    """An elimination with the slices that it has finished, of how many."""
+    """An elimination, with the slices that it has finished."""
 
     plan: ExactPlan
-    partial_sum: PartialSum
-    slice_count: int
+    partial_sum: PartialSum = PartialSum()
 
     @property
     def price_left(self) -> float:
-        return self.plan.seconds * (1 - self.partial_sum.slices / self.slice_count)
+        return self.plan.seconds * (1 - self.partial_sum.slices / self.plan.slice_count)
 
 
 class EliminationSchedule:
@@ -49,7 +46,6 @@ class EliminationSchedule:
     def __init__(self, search: ExactSearch, seeks_exact: bool, make_room: Callable[[], None]) -> None:
         self.search, self._seeks_exact, self._make_room = search, seeks_exact, make_room
         self.pace = Pace(like=search.pace, hope=_HOPE)
-        self._cards: list[int] = search.problem.cards.tolist()
         self._attempt: Attempt | None = None
         self._plans_for_workers: dict[tuple[ExactPlan, int], ExactPlan] = {}
         # The log of the sum of the slices finished so far, which is at most ln Z.
@@ -59,17 +55,17 @@ class EliminationSchedule:
     def solution(self) -> Attempt | None:
         """The elimination, once it is complete."""
         attempt = self._attempt
-        return attempt if attempt is not None and attempt.partial_sum.slices == attempt.slice_count else None
+        return attempt if attempt is not None and attempt.partial_sum.slices == attempt.plan.slice_count else None
 
     @property
     def cheapest(self) -> Attempt | None:
         """The elimination that has least left to do: the one begun, or the best plan found since."""
         plan, begun = self.search.plan, self._attempt
-        return begun if plan is None or (begun is not None and begun.price_left <= plan.seconds) else self._new(plan)
+        return begun if plan is None or (begun is not None and begun.price_left <= plan.seconds) else Attempt(plan)
 
     def is_easy(self, budget: Budget, order_cache: OrderCache) -> bool:
         self.search.open(budget, order_cache)
-        affordable = _FIRST_EXACT_SHARE * budget.seconds_to_deadline / self.pace.ratio
+        affordable = PREPARATION_SHARE * budget.seconds_to_deadline / self.pace.ratio
         return self.search.is_cheap(min(_FIRST_EXACT_WORK, affordable))
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
@@ -79,14 +75,15 @@ class EliminationSchedule:
         """
         budget = horizon.budget
         # Counted work cannot run late, and needs nothing to fall back on.
-        owed = 0.0 if budget.is_counted else max(_INSURANCE_SHARE * horizon.total - spent_on_bound, 0.0)
+        owed = 0.0 if budget.is_counted else max(_FALLBACK_SHARE * horizon.total - spent_on_bound, 0.0)
         seconds, room = self._elimination_seconds(budget), _FITTING_SHARE * (horizon.remaining - owed)
-        fits_narrowly = not budget.is_counted and _COMFORTABLE_SHARE * room < seconds <= room
+        # If a plan only just fits, more search would leave too little time to run it.
+        fits_narrowly = not budget.is_counted and ATTEMPT_SHARE * room < seconds <= room
         if not fits_narrowly and self._is_search_due(horizon):
             self.search.improve(budget.part(horizon.remaining))
-        elif owed > 0 and _RISKY_SHARE * horizon.remaining < seconds <= room:
-            return Horizon(budget, owed, _INSURANCE_SHARE * horizon.total)
-        elif seconds <= (_RISKY_SHARE if owed > 0 else _FITTING_SHARE) * horizon.remaining:
+        elif owed > 0 and MAIN_SHARE * horizon.remaining < seconds <= room:
+            return Horizon(budget, owed, _FALLBACK_SHARE * horizon.total)
+        elif seconds <= (MAIN_SHARE if owed > 0 else _FITTING_SHARE) * horizon.remaining:
             self.eliminate(self._quickest(budget), budget)
         else:
             return horizon
@@ -94,9 +91,8 @@ class EliminationSchedule:
 
     def _is_search_due(self, horizon: Horizon) -> bool:
         budget, search = horizon.budget, self.search
-        if not self._seeks_exact and search.spent >= _SIDE_SEARCH_SHARE * (
-            horizon.total - horizon.remaining - _SIDE_SEARCH_DELAY
-        ):
+        spent = horizon.total - horizon.remaining
+        if not self._seeks_exact and search.spent >= PREPARATION_SHARE * (spent - _FIRST_EXACT_WORK):
             return False
         return search.is_worth_improving(search.pace.price(horizon.total, budget), current_workers().planned(budget))
 
@@ -105,7 +101,7 @@ class EliminationSchedule:
         if self.search.find(budget) is not None:
             self.eliminate(self.cheapest, budget)
 
-    def finish_elimination(self, budget: Budget) -> None:
+    def finish(self, budget: Budget) -> None:
         """Run the quickest elimination known, if it should end in time and for as long as it keeps pace."""
         if self.solution is None and self._elimination_seconds(budget) < budget.remaining:
             self.eliminate(self._quickest(budget), budget)
@@ -116,24 +112,21 @@ class EliminationSchedule:
         if attempt is None or attempt.partial_sum.slices or workers == 1:
             return attempt
         if (key := (attempt.plan, workers)) not in self._plans_for_workers:
-            self._plans_for_workers = {key: plan_for_workers(attempt.plan, self._cards, workers)}
-        return self._new(self._plans_for_workers[key])
+            self._plans_for_workers = {key: plan_for_workers(attempt.plan, workers)}
+        return Attempt(self._plans_for_workers[key])
 
     def _elimination_seconds(self, budget: Budget) -> float:
         if (attempt := self._quickest(budget)) is None:
             return math.inf
         workers = current_workers()
-        gain = speedup(attempt.plan, self._cards, workers.planned(budget))
-        starting = START_SECONDS if gain > 1 and not workers.has_started else 0.0
+        gain = attempt.plan.speedup(workers.planned(budget))
+        starting = prices.WORKER if gain > 1 and not workers.has_started else 0.0
         return self.pace.seconds(attempt.price_left / gain, budget) + starting
 
     def eliminate_in_order(self, order: Sequence[int], budget: Budget) -> None:
         """Eliminate in an order that is known to need no split."""
         plan = self.search.adopt(order, budget)
-        self.eliminate(None if plan is None else self._new(plan), budget)
-
-    def _new(self, plan: ExactPlan) -> Attempt:
-        return Attempt(plan, PartialSum(), slice_count(plan, self._cards))
+        self.eliminate(None if plan is None else Attempt(plan), budget)
 
     def eliminate(self, attempt: Attempt | None, budget: Budget) -> None:
         """Go on with an elimination for as long as it is on time. Finished slices are kept either way."""
@@ -144,7 +137,7 @@ class EliminationSchedule:
         if attempt.plan.is_worth_sharing:
             workers.deliver(elimination, budget)
         elimination.budget = PacedBudget(budget, attempt.price_left)
-        gain = speedup(attempt.plan, self._cards, workers.count if workers.would_share(budget) else 1)
+        gain = attempt.plan.speedup(workers.count if workers.would_share(budget) else 1)
         with contextlib.suppress(FallingBehindError), self.pace.measuring(budget, gain):
             for partial_sum in elimination.partial_sums(attempt.partial_sum):
                 self._attempt = attempt._replace(partial_sum=partial_sum)

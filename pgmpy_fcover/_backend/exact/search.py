@@ -10,42 +10,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.problem import Problem
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, TRIAL_SHARE
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .annealing import anneal
-from .contraction import ContractionTree, ExactPlan
 from .orders import Order, OrderFinder
-from .pricing import SECONDS_PER_STEP, plan_exact, storing_seconds, unsliced_seconds
-from .trees import tree_from_order
+from .pricing import plan_exact, storing_seconds, unsliced_seconds
+from .trees import ContractionTree, ExactPlan, tree_from_order
 
 # Annealing gains up to about 2^20 on an order's cost, so past this no tree is worth building.
 _HOPELESS_LOG2_COST = 66
-# An order that visits no more entries than this for each variable is not worth a second opinion.
+# No other order is tried if min-fill visits no more entries than this for each variable.
 _CHEAP_ENTRIES = 64
 # Under a limit on regions, a tree is built if its order costs at most 2 to this power times what the limit allows.
 _LOG2_REACH = 4
-# Rounds take this many priced seconds, or this share of the search so far, but at most this share of the time left.
-_SHORTEST_ROUND, _ROUND_GROWTH, _LONGEST_ROUND_SHARE = 0.15, 0.35, 0.25
-# A small tree has settled after this much for each of its steps.
-_ROUND_SECONDS_PER_STEP = 4e-4
-# Every second round starts from the best of some random orders, which get this share of it.
-_ORDERING_SHARE = 0.25
-# Rounds take turns to freeze the subtrees with tables of up to these sizes: few moving parts settle well, many see far.
+# The first rounds take this many priced seconds.
+_SHORTEST_ROUND = 0.15
+# The search ends when it has cost this share of the plan that it would improve. One round may add the same share.
+_SEARCH_SHARE = 0.35
+# The search gets little time if the best plan would take this many times all the time.
+_HOPELESS_FACTOR = 10
+# Rounds take turns to freeze the subtrees whose tables have up to these sizes, and anneal the rest.
 _FROZEN_ENTRIES = (128, 16, 1024)
 # A step holds its operands, their copies and its result at once.
 _BYTES_PER_ENTRY = 56
-# The search ends when it has cost this share of the plan that it would improve.
-_SHARE_OF_PRICE = 0.35
-# It also ends at a share of all the time: the larger one if the plan takes under so many times all the time.
-_HOPEFUL_SHARE, _HOPELESS_SHARE, _HOPEFUL_FACTOR = 0.25, 0.05, 10
 # A tree that slices badly counts as this many times its unsliced price at most, since annealing can narrow it.
 _UNFITTED_PENALTY = 30
-# Past this price, slicing is not worked out.
+# Slicing is not worked out for a tree that is priced above this many seconds.
 _LONGEST_PLAN = 1e6
-# `find` leaves this factor of room, since runs can take longer than their price.
-_SAFETY = 1.4
-# Building and pricing a tree costs this much for each node.
-_BUILDING_SECONDS, _PRICING_SECONDS = 1e-5, 4e-6
 _CACHED_STRUCTURES = 16
 
 
@@ -107,45 +100,45 @@ class ExactSearch:
         digest = hashlib.blake2b(self.problem.cards.tobytes() + repr(self._suggested_order).encode())
         for group in self.problem.groups:
             digest.update(repr(group.scopes.shape).encode() + group.scopes.tobytes())
-        if (opening := order_cache.get(digest.digest())) is None:
+        if (first_orders := order_cache.get(digest.digest())) is None:
             with self.pace.measuring(budget):
-                opening = self._opening(budget.counted(math.inf))
+                first_orders = self._try_plain_orders(budget.counted(math.inf))
             budget.check()
-            order_cache[digest.digest()] = opening
+            order_cache[digest.digest()] = first_orders
             if len(order_cache) > _CACHED_STRUCTURES:
                 order_cache.popitem(last=False)
         else:
-            budget.charge(opening.work)
-        self._best, self.orders = opening.candidate, list(opening.orders)
+            budget.charge(first_orders.work)
+        self._best, self.orders = first_orders.candidate, list(first_orders.orders)
 
     def is_cheap(self, seconds: float) -> bool:
         """Whether the plan takes at most ``seconds`` more than any method would on a model of this size."""
-        return self.plan is not None and self.plan.seconds <= seconds + 2 * SECONDS_PER_STEP * len(self.plan.tree.steps)
+        return self.plan is not None and self.plan.seconds <= seconds + 2 * prices.VARIABLE * len(self.plan.tree.steps)
 
     def is_worth_improving(self, total: float, workers: int = 1) -> bool:
-        """Whether to search on, with ``total`` priced seconds for everything: the nearer the objective, the longer."""
+        """Whether to search on, with ``total`` priced seconds for everything. A nearer plan gets more time."""
         if self._fixed_order is not None or self._best is None:
             return False
         price = min(_UNFITTED_PENALTY * self._best.unsliced_seconds, _rank(self._best)[0]) / workers
-        if self.is_cheap(_SHORTEST_ROUND) or self.spent >= _SHARE_OF_PRICE * price:
+        if self.is_cheap(_SHORTEST_ROUND) or self.spent >= _SEARCH_SHARE * price:
             return False
-        return self.spent < total * (_HOPEFUL_SHARE if price <= _HOPEFUL_FACTOR * total else _HOPELESS_SHARE)
+        return self.spent < total * (PREPARATION_SHARE if price <= _HOPELESS_FACTOR * total else TRIAL_SHARE / 2)
 
     def improve(self, budget: Budget) -> None:
-        """Run one round: a few random orders, then annealing from the best of them or from the best tree."""
+        """Run one round of annealing: from the best tree, or every second time from the best of a few random orders."""
         assert self._best is not None
         before, start = budget.charged, self._best
-        longest = _LONGEST_ROUND_SHARE * self.pace.price(budget.remaining, budget)
-        shortest = min(_SHORTEST_ROUND, _ROUND_SECONDS_PER_STEP * len(start.tree.steps))
-        share = budget.counted(min(max(shortest, _ROUND_GROWTH * self.spent), longest))
+        longest = PREPARATION_SHARE * self.pace.price(budget.remaining, budget)
+        shortest = min(_SHORTEST_ROUND, prices.GROUP * len(start.tree.steps))
+        share = budget.counted(min(max(shortest, _SEARCH_SHARE * self.spent), longest))
         frozen = _FROZEN_ENTRIES[self._rounds % len(_FROZEN_ENTRIES)]
         self._rounds += 1
         with self.pace.measuring(budget):
             if self._rounds % 2 == 0:
-                start = self._fresh_start(share.part(_ORDERING_SHARE * share.remaining)) or start
+                start = self._fresh_start(share.part(PREPARATION_SHARE * share.remaining)) or start
             room = min(self._max_bytes / _BYTES_PER_ENTRY, self._max_states)
             tree = anneal(start.tree, self._cards, room, self._rng, share, min(frozen, int(room**0.5)))
-            budget.charge(_BUILDING_SECONDS * len(tree.scopes))
+            budget.charge(2 * prices.FACTOR * len(tree.scopes))
             if self._consider(self._priced(tree, budget)) is self._best:
                 self.orders.append(self.finder.priced(tree.elimination_order(), budget))
         self.spent += max(budget.charged - before, shortest / 4)
@@ -156,8 +149,10 @@ class ExactSearch:
         self.open(budget)
         while not budget.expired and self.is_worth_improving(self.pace.price(total, budget)):
             self.improve(budget)
-        fits = self.plan is not None and self.pace.seconds(_SAFETY * self.plan.seconds, budget) <= budget.remaining
-        return self.plan if fits or self.is_cheap(0.01) else None
+        fits = (
+            self.plan is not None and self.pace.seconds(self.plan.seconds, budget) <= ATTEMPT_SHARE * budget.remaining
+        )
+        return self.plan if fits or self.is_cheap(4 * prices.SETUP) else None
 
     def another_order(self, budget: Budget, rng: np.random.Generator) -> None:
         """Add a randomised min-fill order to ``orders``."""
@@ -171,7 +166,7 @@ class ExactSearch:
     def adopt(self, order: Sequence[int], budget: Budget) -> ExactPlan | None:
         """Plan an order that is known to need no split, whatever the size of its tables."""
         tree = tree_from_order(self.problem, order)
-        budget.charge((_BUILDING_SECONDS + _PRICING_SECONDS) * len(tree.scopes))
+        budget.charge(3 * prices.FACTOR * len(tree.scopes))
         return plan_exact(tree, self._cards, self._max_bytes, _LONGEST_PLAN)
 
     def forecast(self) -> tuple[float, float]:
@@ -190,7 +185,7 @@ class ExactSearch:
         self.orders += sorted(fresh, key=_cost)[:2]
         return self._consider(self._from_order(min(fresh, key=_cost), budget))
 
-    def _opening(self, budget: Budget) -> FirstOrders:
+    def _try_plain_orders(self, budget: Budget) -> FirstOrders:
         finder = self.finder
         if (given := self._fixed_order or self._suggested_order) is not None:
             orders = [finder.priced(list(given), budget)]
@@ -206,11 +201,11 @@ class ExactSearch:
         if not order.variables or order.log2_cost > min(_HOPELESS_LOG2_COST, reach):
             return None
         tree = tree_from_order(self.problem, order.variables)
-        budget.charge(_BUILDING_SECONDS * len(tree.scopes))
+        budget.charge(2 * prices.FACTOR * len(tree.scopes))
         return self._priced(tree, budget)
 
     def _priced(self, tree: ContractionTree, budget: Budget) -> Candidate:
-        budget.charge(1e-3 + _PRICING_SECONDS * len(tree.scopes))
+        budget.charge(prices.SETUP + prices.FACTOR * len(tree.scopes))
         is_too_wide = self._max_states < math.inf and any(
             math.prod(map(self._cards.__getitem__, tree.scopes[left] | tree.scopes[right])) > self._max_states
             for left, right in tree.steps
@@ -227,7 +222,7 @@ class ExactSearch:
 def order_forecast(order: Order) -> tuple[float, float]:
     """Return the priced seconds and the bytes of eliminating in an order as it is."""
     entries = 2.0 ** min(order.log2_cost, 1000) if order.log2_cost < math.inf else math.inf
-    return float(storing_seconds(np.array(entries))) + SECONDS_PER_STEP * len(order.variables), 8 * entries
+    return float(storing_seconds(np.array(entries))) + prices.VARIABLE * len(order.variables), 8 * entries
 
 
 def _cost(order: Order) -> float:

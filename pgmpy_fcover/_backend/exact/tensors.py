@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray, Scope, lattice, strides_of
+from ..model.arrays import CACHED_ENTRIES, LOWEST, FloatArray, Scope
 from ..model.softmax import log_of, soft_max
 
 # Normal floats span e^-708 to e^709.
 _EXPONENT_ROOM = 690.0
-_SMALL = 2**12
-_CHUNK = 2**15
 
 
 class Tensor(NamedTuple):
@@ -79,23 +77,17 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         variables = (*batch, *rows, *columns)
         return from_logs(variables, _log_product(first, second).reshape([length[v] for v in variables]))
 
-    if b > 16 and m * n * k < 256:
-        # BLAS gains nothing on many tiny matrices.
-        first = _arranged(big, summed + rows + batch).reshape(k, m, b)
-        second = _arranged(small, summed + columns + batch).reshape(k, n, b)
-        values, variables = np.einsum("kmb,knb->mnb", first, second), (*rows, *columns, *batch)
+    second = _arranged(small, batch + columns + summed).reshape(b, n, k)
+    if summed and big.variables[-1] == summed[-1] and (k >= 16 or big.variables[-len(summed) :] == tuple(summed)):
+        first = _arranged(big, batch + rows + summed).reshape(b, m, k).swapaxes(1, 2)
     else:
-        second = _arranged(small, batch + columns + summed).reshape(b, n, k)
-        if summed and big.variables[-1] == summed[-1] and (k >= 16 or big.variables[-len(summed) :] == tuple(summed)):
-            first = _arranged(big, batch + rows + summed).reshape(b, m, k).swapaxes(1, 2)
-        else:
-            first = _arranged(big, batch + summed + rows).reshape(b, k, m)
-        if k == 1:
-            values, variables = second * first, (*batch, *columns, *rows)
-        elif n >= 8 and rows and due(rows[-1]) < due(columns[-1]):
-            values, variables = first.swapaxes(1, 2) @ second.swapaxes(1, 2), (*batch, *rows, *columns)
-        else:
-            values, variables = second @ first, (*batch, *columns, *rows)
+        first = _arranged(big, batch + summed + rows).reshape(b, k, m)
+    if k == 1:
+        values, variables = second * first, (*batch, *columns, *rows)
+    elif n >= 8 and rows and due(rows[-1]) < due(columns[-1]):
+        values, variables = first.swapaxes(1, 2) @ second.swapaxes(1, 2), (*batch, *rows, *columns)
+    else:
+        values, variables = second @ first, (*batch, *columns, *rows)
     values = values.reshape([length[v] for v in variables])
     high = big.high + small.high + math.log(k)
     return Tensor(variables, values, big.scale + small.scale, big.low + small.low, high)
@@ -127,31 +119,10 @@ def _centred(tensor: Tensor) -> Tensor:
 
 def _arranged(tensor: Tensor, variables: Sequence[int], logs: bool = False) -> FloatArray:
     """Return the values, or a new array of their logs, with the axes in the order of ``variables``."""
-    axes = [tensor.variables.index(v) for v in variables]
-    values = _transposed(tensor.values, axes)
+    values = tensor.values.transpose([tensor.variables.index(v) for v in variables])
     if not logs:
         return values
     return np.array(values, order="C") if tensor.in_logs else tensor._replace(values=values).logs()
-
-
-def _transposed(values: FloatArray, axes: list[int]) -> FloatArray:
-    view = values.transpose(axes)
-    if values.size < _SMALL or view.flags.c_contiguous or not values.flags.c_contiguous:
-        return view
-    run, last = view.shape[-1], len(axes) - 1
-    while last and axes[last - 1] + 1 == axes[last]:
-        last -= 1
-        run *= view.shape[last]
-    if run >= 16:
-        return view
-    # NumPy copies slowly when its inner loop is short; a gather does not mind.
-    strides = [strides_of(values.shape)[axis] for axis in axes]
-    cut = next(axis for axis in range(len(axes) + 1) if math.prod(view.shape[axis:]) <= _SMALL)
-    outer, inner = lattice(view.shape[:cut], strides[:cut]), lattice(view.shape[cut:], strides[cut:])
-    result, flat, step = np.empty((len(outer), len(inner))), values.ravel(), _CHUNK // len(inner)
-    for start in range(0, len(outer), step):
-        flat.take(outer[start : start + step, None] + inner, out=result[start : start + step], mode="wrap")
-    return result
 
 
 def _log_product(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -161,7 +132,7 @@ def _log_product(first: FloatArray, second: FloatArray) -> FloatArray:
     """
     (batch, m, k), n = first.shape, second.shape[1]
     result = np.empty((batch, m, n))
-    row_step = max(1, 8 * _CHUNK // max(n, k))
+    row_step = max(1, 8 * CACHED_ENTRIES // max(n, k))
     batch_step = max(1, row_step // m)
     for b in range(0, batch, batch_step):
         right = second[b : b + batch_step]
@@ -172,7 +143,7 @@ def _log_product(first: FloatArray, second: FloatArray) -> FloatArray:
             sums = left_terms @ right_terms.swapaxes(1, 2)
             out[:] = log_of(sums) + left_peaks + right_peaks.swapaxes(1, 2)
             doubtful = np.argwhere((sums > 0) & (sums < 1e-120))
-            for start in range(0, len(doubtful), step := max(1, _CHUNK // k)):
+            for start in range(0, len(doubtful), step := max(1, CACHED_ENTRIES // k)):
                 which, i, j = doubtful[start : start + step].T
                 terms = np.ascontiguousarray((left[which, i] + right[which, j]).T)
                 out[which, i, j] = soft_max(terms, 1.0, 1.0, terms)[0]
@@ -181,7 +152,7 @@ def _log_product(first: FloatArray, second: FloatArray) -> FloatArray:
 
 def _row_scaled(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return ``exp(logs - peak)`` and each row's peak. Positive terms are kept above 1e-150, zeros exact."""
-    peaks = np.maximum(logs.max(axis=2, keepdims=True), -1e300)
+    peaks = np.maximum(logs.max(axis=2, keepdims=True), LOWEST)
     terms = logs - peaks
     np.exp(np.maximum(terms, -345.0, out=terms), out=terms)
     terms *= logs > -np.inf

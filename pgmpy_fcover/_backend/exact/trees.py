@@ -1,13 +1,103 @@
-"""Build contraction trees from elimination orders."""
+"""Contraction trees: exact elimination as a tree of products of two tables, and how to build one from an order."""
 
 import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+
+from ..model.arrays import IntArray, Scope
 from ..model.problem import Problem
 from ..runtime.allocation import collector_paused
-from .contraction import ContractionTree, leaf_scopes
+from ..runtime.workers import ROUND_SECONDS
+
+
+def leaf_scopes(problem: Problem) -> list[Scope]:
+    """Return the tree's leaves: one for each variable that has several states, then the longer factors.
+
+    A variable in no longer factor gets a second leaf of ones, so that every sum happens in a step.
+    """
+    singles = [(variable,) for variable, card in enumerate(problem.cards.tolist()) if card > 1]
+    longer = [scope for scope in problem.scopes if len(scope) > 1]
+    linked = {variable for scope in longer for variable in scope}
+    return [*singles, *longer, *(scope for scope in singles if scope[0] not in linked)]
+
+
+@dataclass(frozen=True, eq=False)
+class ContractionTree:
+    """Nodes are the leaves, then one for each pair in ``steps``; the last is the root.
+
+    ``scopes[node]`` holds the variables left in the node's table: those that also occur outside its subtree.
+    """
+
+    scopes: Sequence[frozenset[int]]
+    steps: Sequence[tuple[int, int]]
+
+    @property
+    def leaf_count(self) -> int:
+        return len(self.scopes) - len(self.steps)
+
+    @cached_property
+    def first_steps(self) -> IntArray:
+        """The first step of each step's subtree. Steps are numbered depth first, so the subtree is one range."""
+        firsts: list[int] = []
+        for step, children in enumerate(self.steps):
+            firsts.append(min([firsts[c - self.leaf_count] for c in children if c >= self.leaf_count], default=step))
+        return np.array(firsts, dtype=np.intp)
+
+    def elimination_order(self) -> list[int]:
+        """Return the variables in the order in which the tree sums them out."""
+        scopes, nodes = self.scopes, range(self.leaf_count, len(self.scopes))
+        return [
+            variable
+            for node, (left, right) in zip(nodes, self.steps, strict=True)
+            for variable in sorted((scopes[left] | scopes[right]) - scopes[node])
+        ]
+
+
+class Segment(NamedTuple):
+    """Steps whose tables the backward pass holds at once or, if it has ``halves``, recomputes in two parts."""
+
+    start: int
+    stop: int
+    halves: "tuple[Segment, Segment] | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPlan:
+    """A tree that is run for each assignment of the ``sliced`` variables, with its price.
+
+    A step takes ``step_seconds`` each time. It depends on no sliced variable after the first ``depths`` of them.
+    """
+
+    tree: ContractionTree
+    cards: Sequence[int]
+    sliced: Scope
+    seconds: float
+    bytes: float
+    step_seconds: list[float]
+    depths: IntArray
+    backward: Segment
+
+    @cached_property
+    def slice_count(self) -> int:
+        return math.prod(self.cards[variable] for variable in self.sliced)
+
+    @property
+    def is_worth_sharing(self) -> bool:
+        """Whether workers could take its slices, and gain more than the rounds cost."""
+        return bool(self.sliced) and self.seconds > 2 * ROUND_SECONDS
+
+    def speedup(self, workers: int) -> float:
+        """Return how much sooner so many workers finish than one. Each repeats the steps that no slice changes."""
+        if workers == 1 or not self.is_worth_sharing:
+            return 1.0
+        common = float(np.array(self.step_seconds)[self.depths == 0].sum())
+        return self.seconds / (common + (self.seconds - common) * -(-self.slice_count // workers) / self.slice_count)
 
 
 class _TreeBuilder:
@@ -68,7 +158,7 @@ def tree_from_order(problem: Problem, order: Sequence[int]) -> ContractionTree:
 
 
 def in_lean_order(tree: ContractionTree, cards: Sequence[int], root: int | None = None) -> ContractionTree:
-    """Renumber the steps depth first, the hungrier child first, so that few tables wait in memory.
+    """Renumber the steps depth first, the child that needs more memory first, so that few tables wait in memory.
 
     The steps may come in any order, given the ``root``.
     """

@@ -15,7 +15,7 @@ from .descent import Iterate, descend
 from .direction import BarrierSolver, Direction, solve_with_highs
 from .dual import Dual
 
-# Sweeps of Figures 1 and 2 in a round: more give a truer direction, and fewer rounds.
+# A round makes this many sweeps of Figure 1, and of Figure 2.
 _DUAL_SWEEPS = 8
 _BARRIER_SWEEPS = 20
 

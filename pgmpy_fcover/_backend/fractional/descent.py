@@ -7,19 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.arrays import FloatArray
+from ..model.arrays import CACHED_ENTRIES, FloatArray
 from ..runtime.budget import Budget
 from .dual import Dual
 
-# Longer steps and more momentum cross flat valleys sooner, and are taken back more often.
+# Steps are over-relaxed by this factor, and carry at most this momentum.
 _RELAXATION = 1.25
 _MOST_MOMENTUM = 0.98
 # A check of the beliefs costs as much as a sweep.
 _SWEEPS_BETWEEN_CHECKS = 3
-# A descent that gains next to nothing in this many sweeps is given up.
+# A descent that gains almost nothing in this many sweeps is given up.
 _SWEEPS_TO_STALL = 100
-# So many entries of a state stay in the cache from one operation to the next.
-_CACHED_ENTRIES = 2**15
 # A warm-up's least weight starts at this much for each nat that the tables span, and at no less than 5 nats' worth.
 _WARM_WEIGHT_PER_NAT, _LEAST_SPAN = 0.006, 5.0
 # It falls by this factor after this many sweeps, down to the last number. Faster leaves light regions behind.
@@ -71,7 +69,7 @@ def descend(
             milestone = value
         trial = _extrapolate(best, spare, min((streak - 1) / (streak + 2), _MOST_MOMENTUM), wiring.impossible)
         dual.sweep(trial, _RELAXATION if streak else 1.0)
-        budget.charge(1.5 * wiring.sweep_seconds)
+        budget.charge(wiring.step_seconds)
         gain = value - dual.value(trial)
         # Near the optimum rounding hides the gain, while the beliefs still improve.
         if streak and gain < -1e-14 * abs(value):
@@ -109,8 +107,8 @@ def _extrapolate(current: FloatArray, previous: FloatArray, momentum: float, imp
         previous[:] = current
         return previous
     previous[impossible] = 0.0
-    for start in range(0, len(current), _CACHED_ENTRIES):
-        old, new = previous[start : start + _CACHED_ENTRIES], current[start : start + _CACHED_ENTRIES]
+    for start in range(0, len(current), CACHED_ENTRIES):
+        old, new = previous[start : start + CACHED_ENTRIES], current[start : start + CACHED_ENTRIES]
         old -= new
         old *= -momentum
         old += new

@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 
 from ..model.arrays import FloatArray, IntArray, groups_of, runs_of, starts_of
 from ..model.graph import colour_greedily
-from ..model.softmax import segment_log_sum
+from ..model.softmax import EXPONENT_FLOOR, segment_log_sum
+from ..runtime import prices
 from ..runtime.budget import Budget, OutOfTimeError
 from .covers import repaired
 from .regions import Regions
@@ -23,13 +24,13 @@ _MOST_COLOURS = 24
 class Direction(NamedTuple):
     """An exact cover, and a number that no cover's weighted entropy is below.
 
-    That number is the sum of the variables' dual ``prices``. ``smoothing`` is the part of the distance between the
+    That number is the sum of the variables' ``duals``. ``smoothing`` is the part of the distance between the
     two that the barrier causes.
     """
 
     cover: FloatArray
     lower_bound: float
-    prices: FloatArray
+    duals: FloatArray
     smoothing: float = 0.0
 
 
@@ -68,7 +69,7 @@ class BarrierSolver:
             local = np.repeat(np.arange(len(group)), lengths)
             self._colours.append(_RegionColour(slice(start, stop), local, lengths, colours[group[0]] < _MOST_COLOURS))
             start = stop
-        self.sweep_seconds = 3e-8 * len(self._region) + 2e-5 * len(self._colours)
+        self.sweep_seconds = prices.COPIED * len(self._region) + prices.VARIABLE * len(self._colours)
 
     def solve(self, entropies: FloatArray, epsilon: float, sweeps: int, budget: Budget) -> Direction:
         """Run ``sweeps`` sweeps with barrier weight ``epsilon`` and repair the outcome into a cover."""
@@ -86,7 +87,7 @@ class BarrierSolver:
         # The lower bound needs each region's multipliers to add up to 0, so rounding must not build up.
         multipliers -= (np.bincount(self._region, multipliers) / regions.lengths)[self._region]
         self._multipliers = multipliers
-        shares = np.exp(np.maximum(logits - self._log_totals(logits)[self._variable], -100.0))
+        shares = np.exp(np.maximum(logits - self._log_totals(logits)[self._variable], EXPONENT_FLOOR))
         cheapest = np.minimum.reduceat((costs - multipliers)[self._by_variable], self._variable_starts)
         cover = repaired(regions, np.bincount(self._region, shares) / regions.lengths)
         return Direction(cover, float(cheapest.sum()), cheapest, float((shares * costs).sum() - cheapest.sum()))
@@ -107,13 +108,15 @@ class BarrierSolver:
             others = totals[variables]
             if disjoint:
                 # The floor stands in for an empty sum, and for one lost in rounding.
-                others += np.log(np.maximum(1.0 - np.exp(np.clip(own - others, -100.0, 0.0)), 1e-9))
+                others += np.log(np.maximum(1.0 - np.exp(np.clip(own - others, EXPONENT_FLOOR, 0.0)), 1e-9))
             # Against the totals instead of the others this is iterative scaling, which is safe for
             # regions that overlap and has the same fixed point.
             odds = (np.bincount(region, own - others) / lengths)[region]
             logits[pairs] = others + odds
             if disjoint:
-                totals[variables] = others + np.maximum(odds, np.log1p(np.exp(np.clip(odds, -100.0, 100.0))))
+                totals[variables] = others + np.maximum(
+                    odds, np.log1p(np.exp(np.clip(odds, EXPONENT_FLOOR, -EXPONENT_FLOOR)))
+                )
         return float(totals.sum())
 
 
@@ -122,7 +125,7 @@ def solve_with_highs(regions: Regions, entropies: FloatArray, budget: Budget) ->
     ones = np.ones(regions.variable_count)
     options = {"time_limit": max(budget.seconds_to_deadline, 1e-3)}
     solution = linprog(entropies, A_eq=regions.around, b_eq=ones, method="highs", options=options)
-    budget.charge(2e-3 + 4e-6 * regions.members.nnz)
+    budget.charge(prices.SETUP + prices.FACTOR * regions.members.nnz)
     if solution.status != 0:
         raise OutOfTimeError
     return Direction(repaired(regions, solution.x), float(solution.fun), solution.eqlin.marginals)

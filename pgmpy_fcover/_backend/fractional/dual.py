@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray, sum_by
+from ..model.arrays import TINY, FloatArray, IntArray, sum_by
 from ..model.softmax import inverse_of, soft_max, unshifted_soft_max
 from .wiring import Step, Wiring
 
@@ -104,7 +104,7 @@ class Dual:
         entropies = np.empty(len(self.cover))
         for block in self.wiring.blocks:
             own = block.view(beliefs)
-            entropies[block.regions] = -(own * np.log(np.maximum(own, 1e-300))).sum(axis=0)
+            entropies[block.regions] = -(own * np.log(np.maximum(own, TINY))).sum(axis=0)
         return entropies
 
     def primal(self, beliefs: FloatArray) -> float:
@@ -142,9 +142,9 @@ def _block_step(tables: FloatArray, step: Step, weights: _StepWeights, relaxatio
         parts.append(weights.soft_max(parents, columns))
     marginals = parts[0] if len(parts) == 1 else np.concatenate(parts)
     own = tables.take(step.child_entries, mode="wrap")
-    pool = step.pooled(marginals)
+    pool = sum_by(step.entry_of_column, marginals)
     pool += own
-    change = step.shared_out(pool, weights.share)
+    change = pool.take(step.entry_of_column, mode="wrap") * weights.share
     change -= marginals
     if (edge := weights.edge_of_column) is not None:
         # With mixed signs the constant part of a message, which means nothing, would grow without end.
@@ -154,6 +154,6 @@ def _block_step(tables: FloatArray, step: Step, weights: _StepWeights, relaxatio
     for (entries, columns), parents in zip(batches, gathered, strict=True):
         parents += change[columns]
         tables[entries] = parents
-    own -= step.pooled(change)
+    own -= sum_by(step.entry_of_column, change)
     tables[step.child_entries] = own
     return change

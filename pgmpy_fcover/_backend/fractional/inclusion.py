@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import IntArray, chunks_of, joined, ragged_range
+from ..model.arrays import CACHED_ENTRIES, IntArray, chunks_of, joined, ragged_range
 from ..runtime.budget import Budget
 from .regions import RegionDag, Regions
 
 TOPOLOGIES = ("hasse", "bipartite")
-_CANDIDATES_AT_ONCE = 2**20
 
 
 def strict_supersets(regions: Regions, scopes: IntArray, budget: Budget | None = None) -> tuple[IntArray, IntArray]:
@@ -26,7 +25,7 @@ def strict_supersets(regions: Regions, scopes: IntArray, budget: Budget | None =
     by_rarity = np.take_along_axis(scopes, np.argsort(longer[scopes], axis=1), axis=1)
     rarest = by_rarity[:, 0]
     rows, supersets = [], []
-    for chunk in chunks_of(longer[rarest], _CANDIDATES_AT_ONCE):
+    for chunk in chunks_of(longer[rarest], 16 * CACHED_ENTRIES):
         budget.check()
         row, position = ragged_range(longer[rarest[chunk]])
         row += chunk.start

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import BoolArray, IntArray, groups_of, joined, label_rows, ragged_range, starts_of
+from ..model.arrays import CACHED_ENTRIES, BoolArray, IntArray, groups_of, joined, label_rows, ragged_range, starts_of
 from ..runtime.budget import Budget
 from .regions import Regions
-
-_PAIRS_AT_ONCE = 2**16
 
 
 class Lattices(NamedTuple):
@@ -28,7 +26,7 @@ def projections(
     kinds, count = np.zeros(len(outer), dtype=np.intp), 0
     kept, summed = [], []
     alike, budget = groups_of(regions.lengths[outer]), budget or Budget()
-    for pairs in (part for each in alike for part in np.array_split(each, 1 + len(each) // _PAIRS_AT_ONCE)):
+    for pairs in (part for each in alike for part in np.array_split(each, 1 + len(each) // CACHED_ENTRIES)):
         budget.check()
         scopes = regions.rows(outer[pairs])
         inside = (scopes[:, :, None] == inner[pairs, None, : scopes.shape[1]]).any(axis=2)

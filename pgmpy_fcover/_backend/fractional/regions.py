@@ -21,6 +21,13 @@ def blocks_of(scopes: Iterable[Sequence[int] | IntArray]) -> list[IntArray]:
     return [np.array(rows, dtype=np.intp) for rows in by_length.values()]
 
 
+def shared_rows(first: csr_array, second: csr_array) -> list[IntArray]:
+    """Return the variables that each pair of rows has in common, stacked by length."""
+    shared = first.multiply(second).tocsr()
+    lengths, variables = np.diff(shared.indptr), shared.indices.astype(np.intp)
+    return [variables[shared.indptr[rows, None] + np.arange(lengths[rows[0]])] for rows in groups_of(lengths)]
+
+
 class Regions:
     """Distinct sets of variables, numbered by length and then lexicographically.
 

@@ -13,7 +13,7 @@ from ..model.arrays import FloatArray, IntArray, ragged_range
 from .inclusion import inclusions
 from .regions import RegionDag, Regions
 
-# A smaller parent stands in for a heavier one if it has this share of the weight: cheaper sweeps, but more of them.
+# A smaller parent is preferred to a heavier one if it has this share of its weight, since sweeps are then cheaper.
 _HEAVY_ENOUGH = 0.5
 # Between families, at least this much weight is planned for, since light regions may gain some before the next graph.
 _LEAST_FLOW = 0.02
@@ -22,7 +22,7 @@ _STARVED = 0.01
 
 
 def is_starved(dag: RegionDag, cover: FloatArray) -> bool:
-    """Return whether messages must pass through a region that has next to no weight."""
+    """Return whether messages must pass through a region that has almost no weight."""
     is_light = cover[dag.children] < _STARVED * cover[dag.parents]
     return bool((is_light & np.isin(dag.children, dag.parents)).any())
 

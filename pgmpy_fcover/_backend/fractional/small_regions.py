@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..model.arrays import FloatArray, IntArray, groups_of, starts_of
+from ..model.arrays import FloatArray, IntArray, groups_of
 from ..model.graph import checked_runs, graph_of
 from ..model.problem import Problem
 from ..runtime.budget import Budget
 from .cycles import short_cycles
 from .inclusion import strict_supersets
-from .regions import Regions, blocks_of
+from .regions import Regions, blocks_of, shared_rows
 
-# Added regions may cost this many table entries in a sweep for each entry of the model, or the floor.
+# Added regions may cost this many table entries in a sweep for each entry of the model, or this many in all.
 _WORK_PER_ENTRY = 24
 _WORK_FLOOR = 2**18
 # A cycle through a variable that already has this many adds cost but can take little weight.
@@ -39,11 +39,8 @@ def automatic_regions(problem: Problem, max_states: int, budget: Budget | None =
     cycles = _chosen_cycles(Regions(count, candidates), base, cards, max_states, allowance, budget)
     clusters = _clusters(base, cycles, cards, min(max_states, _CLUSTER_STATES), budget)
     budget.check()
-    added = Regions(count, [*cycles.blocks.values(), *clusters])
-    regions = Regions(count, [*base.blocks.values(), *added.blocks.values()])
-    intersections = _intersections(regions, allowance, budget)
-    budget.check()
-    return Regions(count, [*whole, *regions.blocks.values(), *intersections])
+    regions = Regions(count, [*base.blocks.values(), *cycles.blocks.values(), *clusters])
+    return Regions(count, [*whole, *regions.blocks.values(), *_intersections(regions, allowance, budget)])
 
 
 def _chosen_cycles(
@@ -116,11 +113,6 @@ def _intersections(regions: Regions, allowance: float, budget: Budget) -> list[I
     # Pairs are found through variables that are no hubs, which bounds their number.
     order = np.argsort(around, kind="stable")
     through = long[:, np.sort(order[np.cumsum(around[order] ** 2) <= 4 * allowance])]
-    budget.check()
     first, second = (through @ through.T > 1).nonzero()
-    first, second = first[first < second], second[first < second]
     budget.check()
-    shared = long[first].multiply(long[second]).tocsr()
-    lengths = np.diff(shared.indptr)
-    starts, variables = starts_of(lengths), shared.indices.astype(np.intp)
-    return [variables[starts[rows, None] + np.arange(lengths[rows[0]])] for rows in groups_of(lengths)]
+    return shared_rows(long[first[first < second]], long[second[first < second]])

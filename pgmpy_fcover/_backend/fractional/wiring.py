@@ -4,34 +4,31 @@ Regions of one size form ``(states, regions)`` blocks of that vector. Edges are 
 parent states that they sum over, not by shape, so irregular models make few batches too.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.arrays import (
+    CACHED_ENTRIES,
     BoolArray,
     FloatArray,
     IntArray,
     chunks_of,
     groups_of,
-    label_rows,
     ragged_range,
     starts_of,
     sum_by,
 )
 from ..model.graph import checked_runs, colour_greedily
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
+from .inclusion import homes_of
 from .projections import Lattices, projections
 from .regions import RegionDag
 
-# A step of this many entries stays in the processor's cache.
-_STEP_ENTRIES = 2**16
-# Padding a batch by this many entries costs less than the NumPy calls of another batch.
-_PADDING_WORTH_A_BATCH = 1500
 # Tables this large lie each in one piece, since a step visits few of them. Smaller ones are interleaved.
 _STATES_IN_ONE_PIECE = 128
 # Past this many entries in a sweep, a wiring is lean: indices take half the room, and are widened as they are used.
@@ -67,31 +64,11 @@ class Step:
     parent_of_column: IntArray
     batches: list[ParentBatch]
 
-    @cached_property
-    def layers(self) -> int:
-        """How often the columns run through all child entries in order, or 0. Layers need no index to pool."""
-        count = len(self.child_entries)
-        layers = len(self.entry_of_column) // max(count, 1)
-        return layers if np.array_equal(self.entry_of_column, np.tile(np.arange(count), layers)) else 0
-
     def wide_batches(self) -> list[ParentBatch]:
         """Return the batches with indices of the type that NumPy would convert them to at every use."""
         if not self.batches or self.batches[0].parent_entries.dtype == np.intp:
             return self.batches
         return [ParentBatch(entries.astype(np.intp), columns) for entries, columns in self.batches]
-
-    def pooled(self, columns: FloatArray) -> FloatArray:
-        """Return the sum over the columns of each child entry."""
-        if not self.layers:
-            return sum_by(self.entry_of_column, columns)
-        rows = columns.reshape(self.layers, -1)
-        return rows[0] + rows[1] if self.layers == 2 else np.add.reduce(rows, axis=0)
-
-    def shared_out(self, pool: FloatArray, shares: FloatArray) -> FloatArray:
-        """Return each column's share of its child entry's pool."""
-        if not self.layers:
-            return pool.take(self.entry_of_column, mode="wrap") * shares
-        return (shares.reshape(self.layers, -1) * pool).ravel()
 
 
 class Messages(NamedTuple):
@@ -103,33 +80,30 @@ class Messages(NamedTuple):
 
 
 class Wiring:
-    """The frozen layout of a region DAG. One ``-inf`` follows the tables, for padding.
+    """The fixed layout of a region DAG.
 
     ``inherited`` messages, from an earlier DAG, are built into the potentials, whose sum they do not change.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        dag: RegionDag,
-        homes: Sequence[IntArray],
-        inherited: Messages | None = None,
-        budget: Budget | None = None,
+        self, problem: Problem, dag: RegionDag, inherited: Messages | None = None, budget: Budget | None = None
     ) -> None:
         (budget := budget or Budget()).check()
         self.dag, self.cards, self.constant = dag, problem.cards, problem.constant
         self.sizes = dag.regions.sizes(problem.cards).astype(np.intp)
         self._lay_out_tables()
-        self.potentials = self._place_factors(problem, homes)
+        self.potentials = self._place_factors(problem)
         budget.check()
         self.inherited = inherited
         if inherited is not None:
             self._build_in(inherited)
-        self.is_lean = int(self.sizes[dag.parents].sum()) > _MOST_WITH_WIDE_INDICES and self._padding < 2**31
+        self.is_lean = int(self.sizes[dag.parents].sum()) > _MOST_WITH_WIDE_INDICES and self._entry_count < 2**31
         self.steps = list(self._compile_steps(budget))
         self.visited = sum(batch.parent_entries.size for step in self.steps for batch in step.batches)
         batches = sum(len(step.batches) for step in self.steps)
-        self.sweep_seconds = 6e-9 * self.visited + 1.5e-5 * (batches + len(self.steps)) + 1e-5
+        self.sweep_seconds = 3 * prices.STREAMED * self.visited + prices.VARIABLE * (batches + len(self.steps) + 1)
+        # A step of the descent is a sweep and an evaluation of the dual.
+        self.step_seconds = 1.5 * self.sweep_seconds
         self.feasible = self._remove_impossible_entries()
         self.impossible = np.flatnonzero(self.potentials == -np.inf)
         edges = (len(self.potentials) + starts_of([len(step.entry_of_column) for step in self.steps])).tolist()
@@ -156,7 +130,7 @@ class Wiring:
                 parents = state.take(entries, mode="wrap")
                 parents += messages[columns]
                 state[entries] = parents
-            state[step.child_entries] -= step.pooled(messages)
+            state[step.child_entries] -= sum_by(step.entry_of_column, messages)
 
     def entries_of(self, regions: IntArray, states: IntArray) -> IntArray:
         """Return where flat ``states`` of ``regions`` lie; the arguments broadcast."""
@@ -171,20 +145,19 @@ class Wiring:
         self._offsets, self._strides = np.zeros_like(self.sizes), np.zeros_like(self.sizes)
         start = 0
         alike = groups_of(self.sizes)
-        for regions in (each[chunk] for each in alike for chunk in chunks_of(self.sizes[each], _STEP_ENTRIES)):
+        for regions in (each[chunk] for each in alike for chunk in chunks_of(self.sizes[each], CACHED_ENTRIES)):
             size = int(self.sizes[regions[0]])
             stop, is_by_region = start + len(regions) * size, size >= _STATES_IN_ONE_PIECE
             self._offsets[regions] = start + np.arange(len(regions)) * (size if is_by_region else 1)
             self._strides[regions] = 1 if is_by_region else len(regions)
             self.blocks.append(TableBlock(regions, slice(start, stop), is_by_region))
             start = stop
-        self._padding = start
+        self._entry_count = start
 
-    def _place_factors(self, problem: Problem, homes: Sequence[IntArray]) -> FloatArray:
-        tables = np.zeros(self._padding + 1)
-        tables[-1] = -np.inf
-        for group, home in zip(problem.groups, homes, strict=True):
-            self._add(tables, home, group.scopes, group.tables.reshape(len(home), -1))
+    def _place_factors(self, problem: Problem) -> FloatArray:
+        tables = np.zeros(self._entry_count)
+        for scopes, logs in problem.groups:
+            self._add(tables, homes_of(self.dag.regions, scopes), scopes, logs.reshape(len(logs), -1))
         return tables
 
     def _build_in(self, messages: Messages) -> None:
@@ -203,7 +176,7 @@ class Wiring:
             np.add.at(tables, self.entries_of(regions[:, None], np.arange(width)).ravel(), rows.ravel())
             return
         kept, summed = projections(self.cards, self.dag.regions, regions, scopes)
-        for chunk in chunks_of(self.sizes[regions], _STEP_ENTRIES):
+        for chunk in chunks_of(self.sizes[regions], CACHED_ENTRIES):
             own = regions[chunk]
             row, rest = ragged_range(self.sizes[own] // width)
             entries = self.entries_of(own[:, None], kept.states[kept.starts[chunk, None] + np.arange(width)])[row]
@@ -226,17 +199,12 @@ class Wiring:
         backwards = checked_runs(needs[::-1], starts_of(edge_counts[::-1] + 1), budget)
         colours = colour_greedily(backwards, len(regions))[::-1]
         costs = np.add.reduceat(self.sizes[parents], first_edge)
-        # Regions alike in parents and size step apart from the others if they are many: see `Step.layers`.
-        likeness = label_rows(np.column_stack([colours, edge_counts, costs]))[1]
-        common = np.bincount(likeness, costs)[likeness] >= _STEP_ENTRIES
-        for group in groups_of(colours * (len(likeness) + 1) + common * (likeness + 1)):
-            for chunk in chunks_of(costs[group], _STEP_ENTRIES):
+        for group in groups_of(colours):
+            for chunk in chunks_of(costs[group], CACHED_ENTRIES):
                 budget.check()
                 chosen = group[chunk]
                 child, nth = ragged_range(edge_counts[chosen])
-                by_layer = np.argsort(nth, kind="stable")
-                edges = (first_edge[chosen][child] + nth)[by_layer]
-                step = self._step(stepping[chosen], edges, child[by_layer], kept, summed)
+                step = self._step(stepping[chosen], first_edge[chosen][child] + nth, child, kept, summed)
                 yield _narrowed(step) if self.is_lean else step
 
     def _step(
@@ -252,15 +220,11 @@ class Wiring:
         first_entries = self.entries_of(parents, kept.states[kept.starts[edges][edge] + state])
         column_starts = starts_of(widths)
         batches = []
-        for part in _similar_depths(depths, widths):
-            columns = slice(column_starts[part.start], column_starts[part.stop])
-            down = np.arange(depths[part.start])[:, None]
-            offsets = summed.states.take(summed.starts[edges[part]] + down, mode="clip")
-            offsets *= self._strides[parent_of_edge[part]]
-            entries = np.repeat(offsets, widths[part], axis=1)
+        for alike in groups_of(-depths):
+            columns = slice(column_starts[alike[0]], column_starts[alike[-1] + 1])
+            offsets = summed.states.take(summed.starts[edges[alike]] + np.arange(depths[alike[0]])[:, None])
+            entries = np.repeat(offsets * self._strides[parent_of_edge[alike]], widths[alike], axis=1)
             entries += first_entries[columns]
-            if depths[part.stop - 1] < len(down):
-                entries[down >= depths[edge[columns]]] = self._padding
             batches.append(ParentBatch(entries, columns))
         region, own_state = ragged_range(self.sizes[regions])
         entry_of_column = starts_of(self.sizes[regions])[child_of_edge][edge] + state
@@ -270,10 +234,9 @@ class Wiring:
     def _remove_impossible_entries(self) -> bool:
         """Broadcast zeros along the edges, then drop their columns, so that no step subtracts ``-inf``."""
         possible = self.potentials > -np.inf
-        count = len(possible) - 1
-        if possible.sum() == count:
+        if possible.all():
             return True
-        steps, previous = self.steps, -1
+        steps, previous, count = self.steps, -1, len(possible)
         while count != previous:
             for step in steps:
                 _spread_zeros(step, possible)
@@ -289,17 +252,6 @@ def _narrowed(step: Step) -> Step:
         each.astype(np.int32) for each in (step.region_of_entry, step.entry_of_column, step.parent_of_column)
     )
     return Step(step.child_entries, regions, entries, parents, batches)
-
-
-def _similar_depths(depths: IntArray, widths: IntArray) -> Iterator[slice]:
-    """Cut edges, deepest first, into batches within which padding is cheap."""
-    starts = np.flatnonzero(np.diff(depths, prepend=0))
-    begin = 0
-    for start, columns in zip(starts.tolist(), np.add.reduceat(widths, starts).tolist(), strict=True):
-        if (depths[begin] - depths[start]) * columns > _PADDING_WORTH_A_BATCH:
-            yield slice(begin, start)
-            begin = start
-    yield slice(begin, len(depths))
 
 
 def _spread_zeros(step: Step, possible: BoolArray) -> None:

@@ -10,7 +10,7 @@ from ..model.problem import Problem
 from ..runtime.budget import Budget, OutOfTimeError
 from .sweeps import Gibbs
 
-# So many nats that a zero is as good as never entered. A sample that does enter one is put back.
+# A zero counts as this many nats, so a move almost never enters one. A sample that does is restored.
 _PENALTY = 1000.0
 _MOST_SWEEPS = 20
 # Samples are moved in batches of about this many bytes, which stay in the caches.

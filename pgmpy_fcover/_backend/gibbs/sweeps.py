@@ -9,16 +9,15 @@ from scipy.sparse import csr_array
 
 from ..model.arrays import FloatArray, IntArray, groups_of, joined, starts_of, strides_of, sum_by
 from ..model.draws import cumulated, drawn, free_variables, state_type
-from ..model.graph import checked_runs, colour_greedily, factors_around
+from ..model.graph import colour_variables
 from ..model.problem import FactorGroup, Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
 
-# A colour's couplings go to BLAS once this share of its pairs with its neighbours has one.
+# A colour's couplings are stored as a dense matrix if this share of its entries is not 0.
 _DENSE_SHARE = 0.06
-# What a binary pair or a unary table takes while the couplings are built.
+# A binary pair or a unary table takes this many bytes while the couplings are built.
 _PAIR_BYTES = 150
-# Priced seconds: of a colour's calls, and for each particle, of a state, a coupling and an entry looked up.
-_CALLS_SECONDS, _STATE_SECONDS, _COUPLING_SECONDS, _LOOKUP_SECONDS = 4e-5, 6e-9, 7e-10, 2.5e-9
 
 
 class _Lookups(NamedTuple):
@@ -62,9 +61,7 @@ class Gibbs:
         self._with_zeros = [_with_zeros(group) for group in longer if group.tables.min() == -np.inf]
         self._base_energy = sum(float(tables[:, 0, 0].sum()) for _, tables in self._pairs)
         self._unary = problem.unary
-        if colouring is None:
-            around = factors_around(problem)
-            colouring = colour_greedily(checked_runs(around.indices, around.indptr, budget), around.shape[1])
+        colouring = colour_variables(problem, budget) if colouring is None else colouring
         self.colouring, colours = colouring, colouring[self._free]
         members = list(groups_of(colours * (problem.cards.max(initial=1) + 1) + problem.cards[self._free]))
         self._colour_of, self._place = np.zeros((2, len(self._free)), dtype=np.intp)
@@ -77,8 +74,8 @@ class Gibbs:
         lookups = sum(len(c.links.offsets) * (len(c.unary) + 2) for c in self._colours if c.links is not None)
         products = sum(_product_price(colour.couplings) for colour in self._colours)
         states = int(problem.cards[self._free].sum())
-        self.fixed_seconds = _CALLS_SECONDS * sum(1 + (c.links is not None) for c in self._colours)
-        self.particle_seconds = _STATE_SECONDS * states + products + _LOOKUP_SECONDS * lookups
+        self.fixed_seconds = prices.CALLS * sum(1 + (c.links is not None) for c in self._colours)
+        self.particle_seconds = 3 * prices.STREAMED * states + products + prices.STREAMED * lookups
         looked_up = sum(len(scopes) for scopes, _ in (*self._others, *self._with_zeros))
         self.particle_bytes = 40.0 * states + 16.0 * lookups + 24.0 * looked_up + 100
 
@@ -135,10 +132,12 @@ class Gibbs:
         rng: np.random.Generator,
         budget: Budget,
         chances: FloatArray | None = None,
+        cools_unary: bool = False,
     ) -> FloatArray:
         """Redraw every variable in place, and return the change in each particle's energy.
 
         ``chances``, a vector over states, receives the distributions that the first particle was drawn from.
+        If it ``cools_unary``, ``beta`` applies to the unary tables too.
         """
         budget.check()
         budget.charge(self.fixed_seconds + self.particle_seconds * states.shape[1])
@@ -146,7 +145,7 @@ class Gibbs:
         for colour in self._colours:
             fields, old = _fields(colour, states), states.take(colour.rows, axis=0)
             logs = fields * beta
-            logs += colour.unary
+            logs += beta * colour.unary if cools_unary else colour.unary
             uniform = rng.random(old.shape)
             if len(fields) == 1:
                 odds = np.exp(np.clip(logs[0], -700.0, 700.0, out=logs[0]), out=logs[0])
@@ -254,7 +253,7 @@ def _is_binary_pair(group: FactorGroup) -> bool:
 def _product_price(couplings: csr_array | FloatArray | None) -> float:
     if couplings is None:
         return 0.0
-    return _COUPLING_SECONDS * couplings.size * (_DENSE_SHARE if isinstance(couplings, np.ndarray) else 1)
+    return 10 * prices.FLOP * couplings.size * (_DENSE_SHARE if isinstance(couplings, np.ndarray) else 1)
 
 
 def _with_zeros(group: FactorGroup) -> FactorGroup:

@@ -16,8 +16,10 @@ from ..runtime.budget import Budget
 from .planning import RoundPlan, factor_entries
 from .stage import Batch, Links, Stage
 
-# In choosing a clamped variable's belief, a zero counts as this log. Beliefs under the other number become 0.
-_ZERO_LOG, _NEGLIGIBLE = -1e7, 1e-9
+# A zero counts as this log while a belief is chosen.
+_ZERO_LOG = -1e7
+# Beliefs under this become 0.
+_NEGLIGIBLE = 1e-9
 
 
 class PatternBlock(Block):
@@ -127,7 +129,7 @@ class RoundPasses(LevelPasses):
             log sum_x exp(sum_r table_r(x, rest)) >= H(q) + sum_r sum_x q(x) table_r(x, rest)
 
         Each ``q`` is the best for the last backward pass, so passes ascend. Variables with a ``clamped`` state of 0 or
-        more are clamped in it. The blocks are left as by `forward`.
+        more stay in it. The blocks are left as by `forward`.
         """
         entropy = 0.0
         for stage, blocks in self._stages:
@@ -188,7 +190,7 @@ class RoundDescent(Descent[RoundPasses]):
 
     @property
     def resting_bytes(self) -> float:
-        """What it holds without its tables: the wiring, one parameters, and the state of the descent on the weights."""
+        """What it holds without its tables: the wiring, the parameters, and the state of the descent."""
         return self.plan.wiring_bytes + 8 * self.plan.end.shift + 32 * self.plan.end.region
 
     @property

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ..minibucket.tree import BucketPrice
+from ..minibucket.splitting import BucketPrice
 from ..model.arrays import BoolArray, FloatArray, IntArray, chunks_of, groups_of, joined, starts_of
 from ..model.graph import with_short_indices
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .partition import Buckets
 from .scopes import Scopes
@@ -28,9 +29,6 @@ _STAGE_ENTRIES, _STAGE_PARTS = 2**18, 2**16
 _LATE_ENTRIES, _MOST_LATE_STATES = 2**21, 2**12
 # Over all the rounds that are left, each of those entries takes about this many bytes.
 _LATE_BYTES = 125
-# Priced seconds: of planning, for a part in a round and for one that is wired; of a pass, for an entry and a link's.
-_ROUND_SECONDS, _WIRING_SECONDS, _ENTRY_SECONDS, _LINK_SECONDS = 1.5e-7, 8e-7, 1.5e-8, 7e-9
-_BATCH_PLANNING_SECONDS, _BATCH_SECONDS = 1e-3, 3e-4
 # Bytes while passes run: for a column's message and beliefs, for a shift's copies, and for a region's weights.
 _COLUMN_BYTES, _SHIFT_BYTES, _REGION_BYTES = 20, 32, 130
 # And for the arrays that come and go within a stage.
@@ -106,7 +104,7 @@ def with_next_round(
         stages.append(wire_stage(algebra, some, max_states, stages[-1].end if stages else Place()))
     fresh = stages[len(plan.stages) :]
     senders = [batch for stage in fresh for batch in stage.batches if batch.width > 1]
-    work = _ROUND_SECONDS * len(plan.scopes) + _WIRING_SECONDS * len(taken) + _BATCH_PLANNING_SECONDS * len(senders)
+    work = prices.LISTED / 2 * len(plan.scopes) + prices.STEP * len(taken) + prices.SETUP / 2 * len(senders)
     budget.charge(work)
     return _priced(plan, fresh)._replace(
         waiting=waiting[~goes],
@@ -186,7 +184,7 @@ def _priced(plan: RoundPlan, stages: list[Stage]) -> RoundPlan:
             )
             wiring += batch.scopes.nbytes + sum(links.nbytes for links in batch.links)
             size += 8 * entries * (1 + batch.has_longer_factors)
-            pass_seconds += _BATCH_SECONDS + _ENTRY_SECONDS * entries + _LINK_SECONDS * (messages + 1.5 * matches)
-            setup_seconds += _BATCH_SECONDS / 4 + _LINK_SECONDS * (entries + factors / 2)
+            pass_seconds += prices.GROUP + prices.ENTRY * entries + 2 * prices.GATHERED * (messages + 1.5 * matches)
+            setup_seconds += prices.GROUP / 4 + 2 * prices.GATHERED * (entries + factors / 2)
     price = BucketPrice(0, size + wiring, pass_seconds, setup_seconds)
     return plan._replace(price=price, wiring_bytes=plan.wiring_bytes + wiring)

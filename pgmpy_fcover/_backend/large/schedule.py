@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..minibucket.descent import RunPair
 from ..model.problem import Problem
 from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
@@ -23,48 +24,29 @@ _PRICE_POWER, _MOST_GROWTH = 0.7, 16
 _FIRST_PASSES, _PASSES_TO_PROFIT = 4, 7
 
 
-class RoundSchedule:
-    """Only the current run holds tables. A plan that a deadline cuts short is taken up again by the next call."""
+class RoundSchedule(RunPair[RoundDescent]):
+    """An anytime bound. A plan that a deadline cuts short is taken up again by the next call."""
 
     def __init__(self, problem: Problem, max_states: float, max_bytes: float, seed: int) -> None:
         self._problem, self._max_states, self._max_bytes, self._seed = problem, max_states, max_bytes, seed
         self._usual_card = float(np.median(problem.cards[problem.cards > 1]))
-        self._leader: RoundDescent | None = None
-        self._current: RoundDescent | None = None
+        super().__init__()
         self._draft: RoundPlan | None = None
         # The least size of region that was found not to fit.
         self._too_large = math.inf
         self.pace = Pace()
 
     @property
-    def best(self) -> RoundDescent | None:
-        runs = [run for run in (self._current, self._leader) if run is not None and run.best is not None]
-        return min(runs, key=lambda run: run.bound, default=None)
-
-    @property
-    def upper_bound(self) -> float:
-        return math.inf if (best := self.best) is None else best.bound
-
-    @property
     def can_grow(self) -> bool:
-        return self._current is None or self._larger_states(self._current.plan, math.inf) is not None
-
-    @property
-    def retained_bytes(self) -> float:
-        return sum(run.retained_bytes for run in {self._leader, self._current} if run is not None)
-
-    def release(self) -> None:
-        for run in (self._leader, self._current):
-            if run is not None:
-                run.release()
+        return self.current is None or self._larger_states(self.current.plan, math.inf) is not None
 
     def plan(self, budget: Budget) -> RoundPlan:
         """Return the plan with the largest regions so far, or else make the first."""
-        if self._current is None:
+        if self.current is None:
             self._draft = self._draft or empty_plan(self._problem, self._first_states())
             self._finish_draft(budget)
-        assert self._current is not None
-        return self._current.plan
+        assert self.current is not None
+        return self.current.plan
 
     def open(self, budget: Budget) -> None:
         """Compute the first bound, unless that is done."""
@@ -93,16 +75,16 @@ class RoundSchedule:
         return Status.CONVERGED if has_settled and not self.can_grow else Status.GAINING
 
     def _has_had_first_passes(self) -> bool:
-        run = self._current
+        run = self.current
         return run is not None and len(run.trajectory) >= (1 if run.is_exact else _FIRST_PASSES)
 
     def _advance(self, budget: Budget) -> RoundDescent:
-        assert self._current is not None
+        assert self.current is not None
         with self.pace.measuring(budget):
-            self._current.advance(budget)
-        if self._leader is not None and self.best is self._current:
-            self._leader = self._current
-        return self._current
+            self.current.advance(budget)
+        if self._leader is not None and self.best is self.current:
+            self._leader = self.current
+        return self.current
 
     def _first_states(self) -> float:
         places = sum(scopes.size for scopes, _ in self._problem.groups if scopes.shape[1] > 1)
@@ -125,13 +107,13 @@ class RoundSchedule:
         """Plan round by round, and start again with smaller regions when the plan outgrows the memory limit."""
         self.release()
         while (draft := self._draft) is not None:
-            if draft.price.bytes > self._room() and self._current is not None:
+            if draft.price.bytes > self._room() and self.current is not None:
                 self._draft, self._too_large = None, draft.max_states
             elif draft.price.bytes > self._room() and draft.max_states > _FEWEST_STATES:
                 self._too_large = draft.max_states
                 self._draft = empty_plan(self._problem, _rounded_down(draft.max_states / _SHRINKAGE))
             elif draft.is_complete:
-                self._leader, self._current, self._draft = self.best, RoundDescent(self._problem, draft), None
+                self._leader, self.current, self._draft = self.best, RoundDescent(self._problem, draft), None
             else:
                 spare = self._room() - draft.price.bytes
                 with self.pace.measuring(budget):

@@ -9,9 +9,11 @@ import numpy as np
 from scipy.special import entr
 
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.beliefs import table_means
+from ..model.draws import table_means
 from ..model.objective import BoundUpdate, is_tight
 from ..model.problem import Problem
+from ..runtime import prices
+from ..runtime.allowances import MAIN_SHARE, TIGHTENING_WORK
 from ..runtime.anytime import Scheduler
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, marginal_of
@@ -20,18 +22,19 @@ from .passes import RoundDescent, RoundPasses
 from .schedule import RoundSchedule
 from .suitability import least_bytes
 
-# With no more than this share of the buckets split, a query spends this much work on regions that may be exact.
-_NEARLY_EXACT, _SETTLING_WORK = 0.05, 10.0
+# A query tries for an exact answer if no more than this share of the buckets is split.
+_NEARLY_EXACT = 0.05
+# Maxima are relaxed by cooling to this temperature, within this range of passes.
+_COLDEST = 0.01
+_FEWEST_COOLINGS, _MOST_COOLINGS = 2, 200
+# Draws are made this many at a time.
+_DRAWS_AT_ONCE = 16
 # The lower bound has settled when a pass gains less than this share of all that passes gained.
 _SETTLED_GAIN = 1e-4
 # Without a time limit, it may take as long as this many of the upper bound's passes.
 _DEFAULT_ASCENT = 5
-# Maxima are relaxed by cooling to this temperature, in this share of the time, within these numbers of passes.
-_COLDEST, _COOLING_SHARE, _FEWEST_COOLINGS, _MOST_COOLINGS = 0.01, 0.65, 2, 200
 # An exact joint takes a pass for each of its states. Without a time limit, they may take this much work.
 _JOINT_WORK = 30.0
-# Draws are made this many at a time, at this price for each region.
-_DRAWS_AT_ONCE, _DRAW_SECONDS = 16, 5e-8
 
 
 class LargeSolver(Solver):
@@ -85,7 +88,7 @@ class LargeSolver(Solver):
         self.start(budget)
         stages = self._schedule.plan(budget).stages
         if not self._is_settled and np.concatenate([stage.is_split for stage in stages]).mean() <= _NEARLY_EXACT:
-            share = budget.counted(_SETTLING_WORK)
+            share = budget.counted(TIGHTENING_WORK)
             while not self.exact and self._schedule.grow(share, share.remaining):
                 self._schedule.make_first_passes(share)
         self._is_settled = True
@@ -163,7 +166,7 @@ class LargeSolver(Solver):
             passes.forward(run.best, np.ones(len(self.problem.cards)), budget, scores=True)
             for done in range(0, count, _DRAWS_AT_ONCE):
                 size = min(_DRAWS_AT_ONCE, count - done)
-                budget.charge(_DRAW_SECONDS * size * len(passes.variable_of))
+                budget.charge(prices.DRAW * size * len(passes.variable_of))
                 yield passes.walk(size, rng, budget)
 
     def maxima(self, budget: Budget) -> Iterator[BoundUpdate]:
@@ -171,7 +174,7 @@ class LargeSolver(Solver):
         run, pace = RoundDescent(self.problem, self._schedule.plan(budget)), self._schedule.pace
         self._schedule.release()
         passes, frozen = run.passes(budget), np.zeros(len(self.problem.cards))
-        seconds = _COOLING_SHARE * budget.remaining
+        seconds = MAIN_SHARE * budget.remaining
         cooling, temperature = budget.part(seconds), 1.0
         for done in itertools.count() if not run.is_exact else ():
             left = min(pace.price(cooling.remaining, budget) / run.price.pass_seconds, _MOST_COOLINGS - done)

@@ -7,20 +7,21 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..model.arrays import FloatArray
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .layout import Layout
 from .partition import Partition
 from .preconditioner import Preconditioner
 from .rows import ClampedPartition
 
-# L-BFGS remembers about this many numbers, within these counts of steps. More save evaluations, and cost time.
-_REMEMBERED_NUMBERS, _MEMORIES = 50_000, (20, 50)
-# It starts anew after this many iterations if there is a variational, whose scales go stale.
-_ROUND, _ROUND_WITH_BOUND = 10_000, 40
-# A bound has settled when so many iterations gain less than this share of its size.
-_PATIENCE, _SETTLED_GAIN = 10, 1e-5
-# Priced seconds of the optimiser's own work in an iteration, and for each number that it moves.
-_ITERATION_SECONDS, _NUMBER_SECONDS = 4e-4, 3e-7
+# L-BFGS remembers about this many numbers, within this range of steps.
+_REMEMBERED_NUMBERS = 50_000
+_MEMORIES = 20, 50
+# On a bound, L-BFGS restarts after this many iterations, since the scales of the variational parameters change.
+_ROUND_WITH_BOUND = 40
+# A bound has settled when this many iterations gain less than this share of its size.
+_PATIENCE = 10
+_SETTLED_GAIN = 1e-5
 
 
 class Evaluated(NamedTuple):
@@ -36,7 +37,7 @@ class Evaluated(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """``log clamped - share * ln Z - ridge / 2 * |parameters|^2``. The other rows are empty, and have probability 1."""
+    """``clamped ln Z - share * ln Z - ridge / 2 * |parameters|^2``, where ``share`` of the rows are not empty."""
 
     layout: Layout
     clamped: ClampedPartition
@@ -57,22 +58,15 @@ class Likelihood(NamedTuple):
         (clamped_log_z, counts), bound = self.clamped.at(logs, budget), self.partition.at(logs, variational, budget)
         objective = clamped_log_z - self.share * bound.value - self.ridge / 2 * float(parameters @ parameters)
         gradient = self.gradient(parameters, counts, bound.marginals)
-        return Evaluated(
-            parameters,
-            variational,
-            clamped_log_z,
-            bound.value,
-            objective,
-            gradient,
-            -self.share * bound.variational_gradient,
-        )
+        by_variational = -self.share * bound.variational_gradient
+        return Evaluated(parameters, variational, clamped_log_z, bound.value, objective, gradient, by_variational)
 
     def gradient(self, parameters: FloatArray, counts: FloatArray, marginals: FloatArray) -> FloatArray:
         return self.layout.pooled(counts - self.share * marginals) - self.ridge * parameters
 
 
 class Ascent:
-    """Moves the parameters and the variational together, so every evaluation is a bound and the messages stay warm.
+    """Moves the model's and the variational parameters together. Every evaluation is a bound.
 
     ``report`` gets the best point after each iteration.
     """
@@ -110,7 +104,7 @@ class Ascent:
 
         def loss(position: FloatArray) -> tuple[float, FloatArray]:
             budget.check()
-            budget.charge(_ITERATION_SECONDS + _NUMBER_SECONDS * size + preconditioner.price)
+            budget.charge(prices.GROUP + prices.LISTED * size + preconditioner.price)
             point, (moved, shifted) = start, np.split(position, [preconditioner.size])
             if position.any():
                 parameters = start.parameters + preconditioner.step(moved)
@@ -127,7 +121,7 @@ class Ascent:
             if budget.expired or self._has_settled(tol):
                 raise StopIteration
 
-        most = _ROUND if self._likelihood.partition.exact else _ROUND_WITH_BOUND
+        most = 2**30 if self._likelihood.partition.exact else _ROUND_WITH_BOUND
         memory = int(np.clip(_REMEMBERED_NUMBERS / size, *_MEMORIES))
         options = {"maxcor": memory, "maxiter": most, "ftol": 0.0, "gtol": 0.0}
         minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=after_iteration, options=options)

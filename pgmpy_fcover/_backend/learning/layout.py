@@ -6,11 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import FloatArray, IntArray, Scope, joined, starts_of, strides_of, sum_by
+from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, Scope, joined, starts_of, strides_of, sum_by
 from ..model.problem import FactorGroup, Problem, assemble
-
-# Rows are counted in batches of about this many entries, which stay in the caches.
-_BATCH_ENTRIES = 2**17
 
 
 class Layout:
@@ -69,7 +66,7 @@ class Layout:
         return entries
 
     def batches(self, rows: int) -> list[slice]:
-        step = max(_BATCH_ENTRIES, self.entry_count) // max(len(self.sizes), 1)
+        step = max(2 * CACHED_ENTRIES, self.entry_count) // max(len(self.sizes), 1)
         return [slice(start, start + step) for start in range(0, rows, step)]
 
     def counts(self, states: IntArray, weights: FloatArray) -> FloatArray:

@@ -8,14 +8,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ..minibucket.circuit import Levels, Terms, padded, stacked, tables_over
 from ..model.arrays import BoolArray, FloatArray, IntArray, joined
+from ..runtime import prices
 from ..runtime.budget import Budget
 
 # Regions up to 2 to this power are taken at once; larger ones wait until no much smaller one is left.
 _FREE_BITS = 6.01
 # Where mean field must finish a component, only regions up to this size go first: it is slow on large messages.
 _PARTIAL_BITS = 4.01
-# Priced seconds of a round, and for each variable of each term that is left.
-_ROUND_SECONDS, _TERM_SECONDS = 1e-3, 1.5e-7
 
 
 class Peeling(NamedTuple):
@@ -56,7 +55,7 @@ def peel(
     levels, roots, root_variables, reach = [], [], [], _FREE_BITS
     while len(terms.offsets):
         budget.check()
-        budget.charge(_ROUND_SECONDS + _TERM_SECONDS * terms.strides.nnz)
+        budget.charge(prices.SETUP / 2 + prices.LISTED / 2 * terms.strides.nnz)
         graph = graph_of_terms(terms)
         sizes = graph @ bits
         sizes[(sizes == 0) | (sizes > ceilings)] = np.inf

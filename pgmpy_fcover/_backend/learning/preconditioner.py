@@ -1,4 +1,4 @@
-"""Preconditioner in which the likelihood curves about equally in every direction, so that few steps reach its peak.
+"""A preconditioner: coordinates in which the likelihood curves about equally in every direction.
 
 Tables overlap, so most changes to their entries change no probability, and the rest are strongly correlated. A
 coordinate here is the coefficient of a product of centred indicators, ``(x_1 == a) - p_1(a)`` and so on, with no
@@ -14,7 +14,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array, eye_array
 
-from ..model.arrays import FloatArray, IntArray, label_rows, ragged_range, starts_of, sum_by
+from ..model.arrays import TINY, FloatArray, IntArray, label_rows, ragged_range, starts_of, sum_by
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .layout import Layout
 from .rows import Rows
@@ -23,12 +24,12 @@ from .rows import Rows
 _SMOOTHING = 0.05
 # The likelihood is far from quadratic in rare entries, so steps are sized as if for a penalty of at least this `l2`.
 _CAUTION = 2.0
-# Correlations are undone for up to this many coordinates, from up to this many rows.
-_MOST_WHITENED, WHITENING_ROWS = 2500, 2048
-# They are trusted less by this share for each coordinate per row, within these limits.
-_DOUBT, _DOUBTS = 0.1, (0.02, 0.5)
-# Priced seconds of a dense product's multiplication, and of an entry of a sparse or a triangular matrix.
-_PRODUCT_SECONDS, _ENTRY_SECONDS = 6e-11, 1.5e-9
+# Coordinates are whitened if there are at most this many, using at most this many rows.
+_MOST_WHITENED = 2500
+WHITENING_ROWS = 2048
+# The covariance is shrunk toward its diagonal by this share for each coordinate per row, within this range.
+_SHRINKAGE = 0.1
+_SHRINKAGES = 0.02, 0.5
 
 
 class _TableAxis(NamedTuple):
@@ -64,7 +65,7 @@ class Preconditioner:
         self._maps = [placing, *recentring, adding, spreading, *to_tables]
         self._transposes = [matrix.T for matrix in reversed(self._maps)]
         self._root: FloatArray | None = None
-        self.size, self.price = len(first), 2 * _ENTRY_SECONDS * sum(matrix.nnz for matrix in self._maps)
+        self.size, self.price = len(first), 2 * prices.STREAMED * sum(matrix.nnz for matrix in self._maps)
 
     def step(self, coordinates: FloatArray) -> FloatArray:
         """Return the change of the parameters."""
@@ -73,7 +74,7 @@ class Preconditioner:
         return _applied(self._maps, coordinates)
 
     def gradient(self, gradient: FloatArray) -> FloatArray:
-        """Turn gradient by the parameters into gradient by the coordinates."""
+        """Turn a gradient by the parameters into one by the coordinates."""
         gradient = _applied(self._transposes, gradient)
         return gradient if self._root is None else solve_triangular(self._root, gradient, trans="T", check_finite=False)
 
@@ -85,8 +86,8 @@ class Preconditioner:
         # The features are held twice, and up to four square matrices.
         if not 0 < self.size <= _MOST_WHITENED or 8 * self.size * (2 * rows + 4 * self.size) > max_bytes:
             return np.inf
-        sparse = (rows + self.size) * self.price + 10 * _ENTRY_SECONDS * rows * len(self._layout.sizes)
-        return _PRODUCT_SECONDS * self.size**2 * (rows + self.size) + sparse
+        sparse = (rows + self.size) * self.price + 10 * prices.STREAMED * rows * len(self._layout.sizes)
+        return prices.FLOP * self.size**2 * (rows + self.size) + sparse
 
     def whiten(self, rows: Rows, budget: Budget) -> None:
         """Undo the correlations that the coordinates have in complete ``rows``, whose weights add up to 1."""
@@ -96,20 +97,22 @@ class Preconditioner:
             budget.check()
             selected = layout.parameter_of[layout.entries(rows.states[:, batch])]
             width = selected.shape[1]
-            tallies = np.bincount((selected * width + np.arange(width)).ravel(), minlength=self._count * width)
-            features.append(_applied(self._transposes, tallies.reshape(-1, width)))
+            counts = np.bincount((selected * width + np.arange(width)).ravel(), minlength=self._count * width)
+            features.append(_applied(self._transposes, counts.reshape(-1, width)))
         centred = np.hstack(features)
         centred -= (centred @ rows.weights)[:, None]
-        doubt = float(np.clip(_DOUBT * self.size / count, *_DOUBTS))
-        centred *= np.sqrt((1 - doubt) * rows.weights)
+        shrinkage = float(np.clip(_SHRINKAGE * self.size / count, *_SHRINKAGES))
+        centred *= np.sqrt((1 - shrinkage) * rows.weights)
         curvature = centred @ centred.T
         # A variance that these rows miss is still known from the counts.
         variances = self._variance_shares
-        curvature[np.diag_indices(self.size)] += np.maximum(variances - curvature.diagonal(), doubt * variances) + 1e-4
+        curvature[np.diag_indices(self.size)] += (
+            np.maximum(variances - curvature.diagonal(), shrinkage * variances) + 1e-4
+        )
         budget.check()
         curvature += self._ridge * _applied([*self._maps[1:], *self._transposes], self._maps[0]).toarray()
         self._root = cholesky(curvature, overwrite_a=True, check_finite=False)
-        self.price += _ENTRY_SECONDS * self.size**2
+        self.price += prices.STREAMED * self.size**2
 
     def _axes(self, shares: FloatArray, rarest: float) -> Iterator[_TableAxis]:
         """Yield the axes by their place in the table, and add each one's part of the `independent` model."""
@@ -126,7 +129,7 @@ class Preconditioner:
             states = self._places[own] // strides.data[axes] % cards[variables[axes]]
             found.append((own, axes, starts[variables[axes]] + states))
         marginals = sum((sum_by(states, shares[own], len(owner)) for own, _, states in found), np.zeros(len(owner)))
-        marginals = marginals / np.maximum(sum_by(owner, marginals), 1e-300)[owner] + rarest
+        marginals = marginals / np.maximum(sum_by(owner, marginals), TINY)[owner] + rarest
         marginals /= sum_by(owner, marginals)[owner]
         likeliest, degrees = np.lexsort((-marginals, owner))[starts[:-1]], np.bincount(strides.indices)
         for own, axes, states in found:

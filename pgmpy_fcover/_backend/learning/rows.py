@@ -1,4 +1,4 @@
-"""The mean log mass of rows of data: the log of the product of the factors, summed over each row's empty cells."""
+"""The mean of ln Z with each row of data clamped, which sums over the row's empty cells."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -7,18 +7,21 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._limits import EMPTY_CELL_LINKS
-from ..minibucket.circuit import COMPILING_PASSES, LINK_SECONDS, Circuit, Terms, links_within
-from ..model.arrays import FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
+from ..minibucket.circuit import COMPILING_PASSES, Circuit, Terms, links_within
+from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .layout import Layout
 from .mean_field import WarmMeanField
 from .peeling import Peeling, peel_what_fits
 
 EMPTY = -1
-# A batch has about this many terms, or this many factors in all its rows: enough to hide the calls.
-_BATCH_TERMS, _BATCH_FACTORS = 2**16, 2**21
+# A batch has about this many terms, or this many factors in all its rows.
+_BATCH_TERMS = CACHED_ENTRIES
+_BATCH_FACTORS = 2**21
 # While a batch is built, it takes about this many bytes for each entry of its terms, and for each factor in each row.
-_ENTRY_BYTES, _FACTOR_BYTES = 250, 32
+_ENTRY_BYTES = 250
+_FACTOR_BYTES = 32
 # The sums that are kept may take this share of the memory for tables, so that ln Z has some.
 _KEPT_SHARE = 0.85
 # A batch may always have this many links for each term.
@@ -130,7 +133,7 @@ def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> R
 
 
 class _Rebuilt:
-    """RowSums that do not fit the memory, and are built anew for each use. Only mean field's beliefs are kept."""
+    """Sums that do not fit the memory, and are built anew for each use. Only mean field's beliefs are kept."""
 
     def __init__(self, layout: Layout, part: tuple[Rows, float], sums: RowSums, building_price: float) -> None:
         self._layout, self._part, self.exact, self.price = layout, part, sums.exact, sums.price + building_price
@@ -139,14 +142,14 @@ class _Rebuilt:
     def at(self, logs: FloatArray, budget: Budget) -> tuple[float, FloatArray]:
         sums = batch_of(self._layout, *self._part, budget.uncharged()).sums
         if sums.rest is not None and self._beliefs is not None:
-            sums.rest.logs = self._beliefs
+            sums.rest.beliefs = self._beliefs
         found = sums.at(logs, budget)
-        self._beliefs = None if sums.rest is None else sums.rest.logs
+        self._beliefs = None if sums.rest is None else sums.rest.beliefs
         return found
 
 
 class ClampedPartition:
-    """A lower bound on the rows' weighted log mass. Complete rows cost nothing once they are counted.
+    """A lower bound on the weighted sum of the rows' clamped ln Z. Complete rows cost nothing once they are counted.
 
     It keeps ``nbytes`` of sums, and would keep them all if ``max_bytes`` were ``wanted_bytes``. One batch at a time
     takes ``batch_bytes`` on top.
@@ -169,7 +172,7 @@ class ClampedPartition:
         for part in batched(layout, gaps, links, batch_bytes):
             counts, sums = batch_of(layout, *part, building := budget.counted(np.inf))
             self._counts += counts
-            held += sums.price / LINK_SECONDS
+            held += sums.price / prices.GATHERED
             EMPTY_CELL_LINKS.check(held / 2, "Fitting so many distinct rows with empty cells or hidden variables")
             self.wanted_bytes += sums.nbytes / _KEPT_SHARE
             if self.wanted_bytes <= max_bytes:

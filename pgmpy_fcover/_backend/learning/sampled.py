@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gibbs.sweeps import Gibbs
-from ..model.arrays import FloatArray, IntArray
-from ..model.draws import free_variables, normalised
+from ..model.arrays import CACHED_ENTRIES, TINY, FloatArray, IntArray
+from ..model.draws import free_variables, normalised, with_all_rows
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from ..sampling.annealing import Annealer
@@ -20,22 +22,23 @@ from .ascent import Evaluated, Likelihood
 from .preconditioner import Preconditioner
 from .rows import Mapper
 
-# The share of the time that each stage takes, and the share that judging them all takes.
-_STAGES, _JUDGING_SHARE = (0.2, 0.3, 0.5), 0.15
-# "Clearly" is by this many nats for each variable, which is about the noise of annealing.
+# The stages take these shares of the time.
+_STAGES = 0.2, 0.3, 0.5
+# Judging all stages takes this share of the time.
+_JUDGING_SHARE = 0.15
+# A stage is dropped if it loses this many nats for each variable, which is about the noise of annealing.
 _NOISE = 4e-4
-# A stage aims at this many steps, and is not begun with fewer than the least. Its last part is averaged.
-_STEPS, _FEWEST_STEPS, _AVERAGED_SHARE = 50, 6, 0.6
-# Chains move in this many batches, each of about this many states, and of no more chains than the most.
-_BATCHES, _BATCH_STATES, _MOST_CHAINS = 2, 2**17, 512
-# A step goes this share of the way to the peak along its line, and moves no log entry further than the most.
-_RATE, _LARGEST_MOVE = 0.7, 0.5
+# A stage aims at this many steps, and is not begun with fewer than the least.
+_FEWEST_STEPS, _STEPS = 6, 50
+# Chains move in two batches, so that two threads can share them. A batch has at most this many chains.
+_BATCHES = 2
+_MOST_CHAINS = 512
+# A step goes this share of the way to the peak along its line.
+_RATE = 0.7
+# A step moves no log entry further than this.
+_LARGEST_MOVE = 0.5
 # A step repeats this share of the last. More would be quicker along shallow directions, and outrun the chains.
 _MOMENTUM = 0.5
-# Priced seconds of counting one factor for one chain, and of giving the sampler a factor's table.
-_COUNTING_SECONDS, _FACTOR_SECONDS = 5e-9, 2e-7
-# Giving it the colours takes as long as the calls of this many sweeps.
-_LOADING_SWEEPS = 4
 
 
 class _Judged(NamedTuple):
@@ -54,14 +57,14 @@ class SampledAscent:
         self._max_bytes, self._mapper = max_bytes, mapper
         self._rng, *self._batch_rngs = np.random.default_rng(seed).spawn(1 + _BATCHES)
         gibbs = Gibbs(self._layout.problem(np.zeros(self._layout.entry_count)), 0.0)
-        self._colouring = gibbs.colouring
+        self._problem, self._colouring = gibbs.problem, gibbs.colouring
         self._free, factors = free_variables(gibbs.problem), len(self._layout.sizes)
-        self._chains = int(np.clip(_BATCH_STATES // len(self._free), 4, _MOST_CHAINS))
-        sweep, count = gibbs.fixed_seconds + self._chains * gibbs.particle_seconds, _COUNTING_SECONDS * factors
+        self._chains = int(np.clip(2 * CACHED_ENTRIES // len(self._free), 4, _MOST_CHAINS))
+        sweep, count = gibbs.fixed_seconds + self._chains * gibbs.particle_seconds, prices.GATHERED * factors
         # Chains move for as long as it takes to count them, which makes a draw.
         self._sweeps = max(1, round(self._chains * count / sweep))
         self._draw_price = _BATCHES * (self._sweeps * sweep + self._chains * count)
-        self._loading_price = _LOADING_SWEEPS * gibbs.fixed_seconds + _FACTOR_SECONDS * factors + preconditioner.price
+        self._loading_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
         self._pace = Pace()
 
     def fits(self, seconds: float) -> bool:
@@ -89,7 +92,7 @@ class SampledAscent:
     def _judged(self, point: Evaluated, seconds: float, budget: Budget) -> _Judged:
         annealer = Annealer(self._layout.problem(point.parameters[self._layout.parameter_of]), self._max_bytes)
         # The first run finds where the temperatures are needed.
-        for share in (0.2, 0.8):
+        for share in (1 - ATTEMPT_SHARE, ATTEMPT_SHARE):
             price = self._pace.price(share * seconds, budget)
             with self._pace.measuring(budget):
                 particles = annealer.run(price, self._rng, budget)
@@ -110,7 +113,7 @@ class SampledAscent:
             move = _MOMENTUM * move + rate * self._newton_move(gradient, batches)
             move *= _LARGEST_MOVE / max(np.abs(move).max(), _LARGEST_MOVE)
             parameters, batches = parameters + move, self._followed(move, batches)
-            if budget.remaining < _AVERAGED_SHARE * total:
+            if budget.remaining < MAIN_SHARE * total:
                 averaged += 1
                 mean = mean + (parameters - mean) / averaged
             tick()
@@ -128,7 +131,7 @@ class SampledAscent:
                 for _ in range(self._sweeps):
                     gibbs.sweep(batches[batch], 1.0, self._batch_rngs[batch], clock)
                 if draw:
-                    counts += self._layout.counts(self._widened(batches[batch]), weights)
+                    counts += self._layout.counts(with_all_rows(self._problem, batches[batch], np.intp), weights)
             return counts
 
         return np.sum(list(self._mapper(counted, range(_BATCHES))), axis=0)
@@ -139,11 +142,13 @@ class SampledAscent:
         energies = np.concatenate([self._energies(direction, batch) for batch in batches])
         curvature = self._likelihood.share * energies.var() + self._likelihood.ridge * (direction @ direction)
         gain = float(gradient @ direction)
-        return direction * gain / max(curvature, gain, 1e-300)
+        return direction * gain / max(curvature, gain, TINY)
 
     def _energies(self, move: FloatArray, batch: FloatArray) -> FloatArray:
         """Return how a move of the parameters changes each chain's log score."""
-        return move[self._layout.parameter_of][self._layout.entries(self._widened(batch))].sum(axis=0)
+        return move[self._layout.parameter_of][self._layout.entries(with_all_rows(self._problem, batch, np.intp))].sum(
+            axis=0
+        )
 
     def _followed(self, move: FloatArray, batches: list[FloatArray]) -> list[FloatArray]:
         """Resample the chains for a move. That shifts them between modes which Gibbs moves would never leave."""
@@ -153,8 +158,3 @@ class SampledAscent:
     def _drawn(self, states: FloatArray | IntArray, weights: FloatArray) -> list[FloatArray]:
         chosen = resampled(weights, _BATCHES * self._chains, self._rng)
         return [states.take(chosen[batch::_BATCHES], axis=1).astype(float) for batch in range(_BATCHES)]
-
-    def _widened(self, batch: FloatArray) -> IntArray:
-        states = np.zeros((len(self._layout.cards), batch.shape[1]), dtype=np.intp)
-        states[self._free] = batch
-        return states

@@ -8,47 +8,47 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conditional.solver import ConditionalMethod
-from ..exact.contraction import ExactPlan
 from ..exact.pricing import BACKWARD_FACTOR, plan_exact
 from ..exact.search import ExactSearch
+from ..exact.trees import ExactPlan
 from ..minibucket.circuit import links_within
 from ..model.arrays import FloatArray
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TOLERANCE, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from ..session.tightening import tighten
 from .ascent import Ascent, Evaluated, Likelihood
 from .layout import Layout
-from .partition import LEAF_SECONDS, NarrowPartition, Partition, TreePartition
+from .partition import NarrowPartition, Partition, TreePartition
 from .preconditioner import WHITENING_ROWS, Preconditioner
 from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
 from .sampled import SampledAscent
 from .split import SplitPartition, split_to_fit
 
-# The priced seconds of a fit without a time limit, and what it gets for each factor on top.
-_DEFAULT_WORK, _WORK_PER_FACTOR = 10.0, 2e-4
-# Elimination is chosen if this many gradients fit the time. Without a limit one may take this long, and it gets more.
-_FEWEST_GRADIENTS, _DEFAULT_GRADIENT_PRICE, _DEFAULT_GRADIENTS = 40, 0.5, 80
-# A tree that is within this factor of fitting is improved, for as long as this many gradients or this share take.
-_HOPEFUL_FACTOR, _SEARCH_GRADIENTS, _SEARCH_SHARE = 30, 4, 0.05
-# Greedy orders take about this many times their nominal price. Past the search's share, a sweep is used instead.
+# A fit without a time limit gets this many priced seconds, plus this many for each factor.
+_DEFAULT_WORK = TIGHTENING_WORK
+_WORK_PER_FACTOR = 4 * prices.CALLS
+# Elimination, and exact sums over empty cells, are chosen if this many gradients fit the time.
+_FEWEST_GRADIENTS = 50
+# Without a time limit, an exact gradient may take this many priced seconds, and the fit gets this many of them.
+_DEFAULT_GRADIENT_PRICE = 0.5
+_DEFAULT_GRADIENTS = 80
+# A tree is improved if its price is within this factor of fitting.
+_HOPEFUL_FACTOR = 30
+# The search for a tree takes no longer than this many gradients.
+_SEARCH_GRADIENTS = 4
+# Min-fill takes about this many times its nominal price on these graphs. If that is too long, a sweep is used.
 _GREEDY_FACTOR = 5
+# Hidden variables get up to this many random starts.
+_STARTS = 4
 # Split buckets are sized so that this many gradients fit their share of the time.
 _BOUND_GRADIENTS = 300
-# The shares of the time left for the bound's ascent if samples follow, and for whatever precedes the last bound.
-_BOUND_SHARE, _FITTING_SHARE = 0.25, 0.8
-# The sums over empty cells are sized so that this many gradients fit the time.
-_CLAMPED_GRADIENTS = 60
-# Correlations are undone if that takes under this share of the time, and no longer than this many gradients.
-_WHITENING_SHARE, _WHITENING_GRADIENTS = 0.15, 100
-# Hidden variables get up to this many random starts, while under this share of the time is spent.
-_STARTS, _RESTART_SHARE = 4, 0.1
 # A random start spreads a variable's log odds about this far. Less lingers where hidden states are all alike, and
 # more ends on lower peaks.
 _START_SPREAD = 0.25
 # With no penalty at all, the logs of unseen combinations run off past what floats hold. This moves marginals by 1e-7.
 _LEAST_RIDGE = 2e-9
-# The last bound is not tightened for fewer nats than this.
-_TOLERANCE = 1e-3
 
 
 class Settings(NamedTuple):
@@ -110,7 +110,7 @@ class Learning:
         self._preconditioner = Preconditioner(layout, guessed / self._share, settings.ridge, rarest)
         self._is_cold, self._has_hidden = start is None, bool((rows.states.max(axis=1) == EMPTY).any())
         parameters = self._preconditioner.shortest(self._preconditioner.independent if start is None else start)
-        # One completion of a row has no more clamped than all, and no assignment beats every table's peak.
+        # One completion of a row bounds the sum over all from below, and the tables' peaks bound ln Z from above.
         logs = parameters[layout.parameter_of]
         ceiling = float(np.maximum.reduceat(logs, layout.starts[:-1]).sum() + np.log(layout.cards).sum())
         self.fit = Fit(parameters, float(guessed @ logs) - self._share * ceiling, ceiling, False, False, "start")
@@ -134,12 +134,8 @@ class Learning:
         return "converged" if converged else "work_limit" if clock is None else "time_limit"
 
     def _planned(self, budget: Budget) -> Likelihood:
-        layout, links, memory = (
-            self._layout,
-            self._links(budget.remaining / _CLAMPED_GRADIENTS),
-            self.settings.max_memory,
-        )
-        tables = self._method.max_bytes
+        layout, links = self._layout, self._links(budget.remaining / _FEWEST_GRADIENTS)
+        memory, tables = self.settings.max_memory, self._method.max_bytes
         clamped = ClampedPartition(
             layout, self._counts, self._gaps, links, budget, self._mapper, tables, memory - tables
         )
@@ -153,7 +149,7 @@ class Learning:
     def _whiten_if_it_pays(self, gradient_price: float, budget: Budget) -> None:
         """Use the data's correlations. They tell how the likelihood curves, but not how a loose bound does."""
         count = min(len(self._rows.weights), WHITENING_ROWS)
-        affordable = min(_WHITENING_SHARE * budget.remaining, _WHITENING_GRADIENTS * gradient_price)
+        affordable = min(PREPARATION_SHARE * budget.remaining, 2 * _FEWEST_GRADIENTS * gradient_price)
         if not self._has_hidden and self._preconditioner.whitening_price(count, self._method.max_bytes) < affordable:
             self._preconditioner.whiten(filled(self._layout, self._rows.thinned(count, self._rng), self._rng), budget)
 
@@ -164,13 +160,13 @@ class Learning:
     def _wide_partition(self, budget: Budget) -> Partition:
         problem = self._layout.problem(np.zeros(self._layout.entry_count))
         search = ExactSearch(problem, self._method.max_bytes, self.settings.seed)
-        if _GREEDY_FACTOR * search.finder.min_fill_seconds > _SEARCH_SHARE * budget.remaining:
+        if _GREEDY_FACTOR * search.finder.min_fill_seconds > TRIAL_SHARE / 2 * budget.remaining:
             order = search.finder.sweep(budget).variables
         elif (plan := self._affordable_plan(search, budget)) is not None:
             return TreePartition(self._layout, plan)
         else:
             order = search.orders[0].variables
-        seconds = _FITTING_SHARE * (_BOUND_SHARE if self.settings.samples else 1) * budget.remaining
+        seconds = ATTEMPT_SHARE * (PREPARATION_SHARE if self.settings.samples else 1) * budget.remaining
         tree = split_to_fit(problem, order, self._links(search.pace.price(seconds / _BOUND_GRADIENTS, budget)), budget)
         return SplitPartition(self._layout, problem, tree, budget)
 
@@ -178,9 +174,9 @@ class Learning:
         search.open(budget)
         seconds = search.pace.price(budget.remaining, budget)
         allowed = _DEFAULT_GRADIENT_PRICE if budget.is_counted else seconds / _FEWEST_GRADIENTS
-        allowed -= LEAF_SECONDS * search.problem.factor_count
+        allowed -= prices.CALLS * search.problem.factor_count
         while (price := BACKWARD_FACTOR * search.forecast()[0]) < _HOPEFUL_FACTOR * allowed:
-            if search.spent >= min(_SEARCH_GRADIENTS * price, _SEARCH_SHARE * seconds):
+            if search.spent >= min(_SEARCH_GRADIENTS * price, TRIAL_SHARE / 2 * seconds):
                 break
             search.improve(budget)
         if search.plan is None or allowed <= 0:
@@ -206,7 +202,7 @@ class Learning:
             parameters = self._scattered(centre) if is_hidden else centre
             offer(start := likelihood.at(parameters, likelihood.partition.first_variational, budget))
             converged |= Ascent(likelihood, self._preconditioner, start, offer).run(self.settings.tol, budget)
-            if budget.remaining < (1 - _RESTART_SHARE) * total:
+            if budget.remaining < (1 - TRIAL_SHARE) * total:
                 break
         assert best is not None
         return best, converged
@@ -218,12 +214,12 @@ class Learning:
     def _fit_past_elimination(
         self, likelihood: Likelihood, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
     ) -> bool:
-        settings, fitting = self.settings, budget.part(_FITTING_SHARE * budget.remaining)
+        settings, fitting = self.settings, budget.part(ATTEMPT_SHARE * budget.remaining)
         sampler = SampledAscent(likelihood, self._preconditioner, self._method.max_bytes, settings.seed, self._mapper)
-        if not settings.samples or not sampler.fits((1 - _BOUND_SHARE) * fitting.remaining):
+        if not settings.samples or not sampler.fits((1 - PREPARATION_SHARE) * fitting.remaining):
             return self._ascend(likelihood, fitting, report)[1]
         given = self.fit.parameters
-        starts = [self._ascend(likelihood, fitting.part(_BOUND_SHARE * fitting.remaining), report)[0]]
+        starts = [self._ascend(likelihood, fitting.part(PREPARATION_SHARE * fitting.remaining), report)[0]]
         if not self._is_cold:
             # An earlier fit's tables may be far better than the bound can tell.
             starts.append(likelihood.at(given, starts[0].variational, fitting))
@@ -238,7 +234,7 @@ class Learning:
         problem = self._layout.problem(self.fit.parameters[self._layout.parameter_of])
         session = Session(self._method, problem, np.ones(len(problem.state_owner), dtype=bool))
         try:
-            tighten(session, budget.part(budget.remaining), None, _TOLERANCE, lambda _: tick())
+            tighten(session, budget.part(budget.remaining), None, TOLERANCE, lambda _: tick())
         finally:
             fit, bound = self.fit, session.upper_bound
             if session.exact or bound < fit.log_partition:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lower.local import MEAN_FIELD_SWEEPS
 from ..model.arrays import FloatArray
 from ..model.restriction import clamping
 from ..runtime.budget import Budget
@@ -14,8 +15,8 @@ from ..solver import Method
 from .layout import Layout
 from .rows import EMPTY, Mapper, Rows, batch_of, batched, separated
 
-# Rows that are scored just once get this many links in all, and this many sweeps of mean field.
-_LINKS, _SWEEPS = 2**27, 30
+# Rows that are scored just once get this many links in all.
+_LINKS = 2**27
 # A row that must be eliminated by itself may take this many priced seconds.
 _ROW_WORK = 60.0
 
@@ -30,17 +31,17 @@ class ClampedLogZ(NamedTuple):
 def clamped_log_z(
     layout: Layout, rows: Rows, logs: FloatArray, method: Method, insists: bool, mapper: Mapper
 ) -> ClampedLogZ:
-    """Return the rows' weighted log mass. If it ``insists``, rows too wide for a batch are eliminated one by one."""
+    """Return the weighted sum of the rows' clamped ln Z. If it ``insists``, wide rows are eliminated one by one."""
 
     def scored(part: tuple[Rows, float]) -> tuple[Rows, ClampedLogZ]:
         counts, sums = batch_of(layout, *part, Budget())
-        return part[0], ClampedLogZ(float(counts @ logs) + sums.at(logs, Budget(), _SWEEPS)[0], sums.exact)
+        return part[0], ClampedLogZ(float(counts @ logs) + sums.at(logs, Budget(), MEAN_FIELD_SWEEPS)[0], sums.exact)
 
     counts, gaps = separated(layout, rows)
-    masses = [ClampedLogZ(float(counts @ logs), True)]
-    for own, mass in mapper(scored, batched(layout, gaps, _LINKS, method.max_bytes)):
-        masses.append(mass if mass.exact or not insists else _one_by_one(layout, own, logs, method) or mass)
-    return ClampedLogZ(math.fsum(mass.value for mass in masses), all(mass.exact for mass in masses))
+    parts = [ClampedLogZ(float(counts @ logs), True)]
+    for own, found in mapper(scored, batched(layout, gaps, _LINKS, method.max_bytes)):
+        parts.append(found if found.exact or not insists else _one_by_one(layout, own, logs, method) or found)
+    return ClampedLogZ(math.fsum(found.value for found in parts), all(found.exact for found in parts))
 
 
 def _one_by_one(layout: Layout, rows: Rows, logs: FloatArray, method: Method) -> ClampedLogZ | None:

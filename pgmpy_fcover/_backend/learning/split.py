@@ -7,8 +7,7 @@ import operator
 import numpy as np
 
 from ..minibucket.circuit import COMPILING_PASSES, Terms, compile_tree, padded_scopes, stacked, tables_over
-from ..minibucket.splitting import Heuristic, split_buckets
-from ..minibucket.tree import BucketTree
+from ..minibucket.splitting import BucketTree, Heuristic, split_buckets
 from ..model.arrays import FloatArray, IntArray, ragged_range, sum_by
 from ..model.problem import Problem
 from ..runtime.budget import Budget
@@ -17,7 +16,7 @@ from .partition import Bound, Partition
 
 # Regions are made to agree on at most this many states. More would tighten the bound, and slow the optimiser.
 _MATCHED_STATES = 16
-# A region keeps this part of an even share of the weight. Less would let the bound grow corners.
+# A region keeps this part of an even share of the weight. With less, the bound would not be smooth.
 _WEIGHT_FLOOR = 0.1
 # A shift's belief counts as at least this in its scale, since it may grow.
 _LEAST_BELIEF = 0.01
@@ -37,7 +36,7 @@ def split_to_fit(problem: Problem, order: list[int], links: float, budget: Budge
 
 
 class SplitPartition(Partition):
-    """A variational is the shifts, which are centred to cancel, and then the logits of the regions' weights."""
+    """The variational parameters are the shifts, which are centred to cancel, and then the logits of the weights."""
 
     def __init__(self, layout: Layout, problem: Problem, tree: BucketTree, budget: Budget) -> None:
         cards, self._entry_count, self.exact = layout.cards, layout.entry_count, tree.is_exact

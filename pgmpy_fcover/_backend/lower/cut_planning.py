@@ -1,27 +1,32 @@
-"""Plan cuts that lose little and leave a given amount of exact work."""
+"""Plan cuts that lose little and leave a given amount of exact work: cutsets, and slabs between minimum cuts."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, dijkstra, maximum_flow
 
 from ..exact.cutsets import cutset_of_order, greedy_cutset
 from ..exact.orders import Order, OrderFinder
-from ..model.arrays import FloatArray
-from ..model.graph import graph_of
+from ..model.arrays import BoolArray, FloatArray
+from ..model.graph import adjacency_of, graph_of, with_short_indices
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
-from .losses import Losses
-from .slabs import depths_from, slab_cut
+from .losses import Losses, is_edge
 from .structured import Cut, Remainder
 
-# A slab is about this many steps thick for each bit of a bucket's size; the planner then learns better.
-_FIRST_THICKNESS = 1.6
-# Slabs are best when the variables that must still be clamped inside them lose this much beside their borders.
-_INNER_LOSS = 0.35
-# Carving an order that is this many bits too costly holds far more variables than peeling does.
-_FARTHEST_CARVING = 36
+# A slab is this many steps thick for each bit of a bucket's size.
+_THICKNESS = 1.6
+# A cutset is selected for a known order only if the order is at most this many bits too costly.
+_MOST_EXCESS_BITS = 36
+# Flows are whole numbers, in this unit of nats.
+_UNIT = 1e-3
+_UNCUTTABLE = 2**30
+# The middle of a slab, this share of its thickness, is never cut.
+_MIDDLE = 0.6
 
 
 class CutPlan(NamedTuple):
@@ -38,7 +43,6 @@ class CutPlanner:
         self._graph = graph_of(problem)
         self._free = np.flatnonzero(problem.cards > 1)
         self._outside = np.zeros(len(problem.cards), dtype=bool)
-        self._thickness = _FIRST_THICKNESS
         self.known_orders: list[Sequence[int]] = [range(len(problem.cards))]
 
     @property
@@ -46,7 +50,7 @@ class CutPlanner:
         return len(self._free) - int(self._outside.sum())
 
     def set_free(self, share: float) -> None:
-        """Let later plans hold all but that share of the variables, which lie around a random one."""
+        """Let later plans clamp all but that share of the variables, which lie around a random one."""
         self._outside = np.zeros_like(self._outside)
         if share < 1:
             depths = depths_from(self._graph, int(self._rng.choice(self._free)))[self._free]
@@ -54,23 +58,20 @@ class CutPlanner:
             self._outside[self._free[by_depth[math.ceil(share * len(depths)) :]]] = True
 
     def plain(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
-        """Hold single variables."""
+        """Clamp single variables."""
         nothing = np.zeros(len(self._problem.cards), dtype=bool)
         return self._narrowed(Cut(nothing, nothing), beliefs, losses, entries, budget)
 
     def slabs(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan | None:
         """Cut slabs around a random variable first; ``None`` if the model is too compact for that."""
-        thickness = max(self._thickness * math.log2(entries / self._free_count + 1), 2.0)
+        thickness = max(_THICKNESS * math.log2(entries / self._free_count + 1), 2.0)
         depths = depths_from(self._graph, int(self._rng.choice(self._free)))
         if self._rng.random() < 0.5:
             depths = depths_from(self._graph, int(depths.argmax()))
         if depths.max() < thickness:
             return None
         cut = slab_cut(self._problem, losses, depths / thickness + 2 * self._rng.random(), depths >= 0, budget)
-        plan = self._narrowed(cut, beliefs, losses, entries, budget)
-        border = _loss(Cut(cut.clamped | self._outside, cut.far), losses)
-        self._thickness *= 0.9 if plan.loss - border > _INNER_LOSS * border else 1.1
-        return plan
+        return self._narrowed(cut, beliefs, losses, entries, budget)
 
     def _narrowed(self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
         cut = Cut(cut.clamped | self._outside, cut.far)
@@ -84,23 +85,60 @@ class CutPlanner:
     def _clamped(
         self, problem: Problem, losses: FloatArray, entries: float, budget: Budget
     ) -> tuple[list[int], list[int]]:
-        """Return the variables to hold, the most useful first, and their order, for the order that loses least."""
+        """Return the cutset that loses least, and an elimination order for the other variables."""
         finder, cards = OrderFinder(problem, int(self._rng.integers(2**31))), problem.cards.tolist()
         # The largest bucket of a greedy order is far above the mean.
         bits = math.log2(entries) - 0.55 * math.log2(self._free_count)
-        peeled, rest, cliques = greedy_cutset(problem, bits, losses, budget)
+        greedy, rest, cliques = greedy_cutset(problem, bits, losses, budget)
         orders: list[Order] = [finder.sweep(budget, shuffled=True)]
         orders += [finder.priced(list(order), budget) for order in self.known_orders]
         cheapest = min(orders, key=lambda order: order.log2_cost)
-        clamped = peeled + (cutset_of_order(cliques, cards, entries, losses, budget) or [])
-        if clamped and cheapest.log2_cost < math.log2(entries) + _FARTHEST_CARVING:
+        clamped = greedy + (cutset_of_order(cliques, cards, entries, losses, budget) or [])
+        if clamped and cheapest.log2_cost < math.log2(entries) + _MOST_EXCESS_BITS:
             loss = float(losses[clamped].sum())
-            carved = cutset_of_order(finder.cliques(cheapest.variables), cards, entries, losses, budget, 1.2 * loss)
-            if carved is not None and losses[carved].sum() < loss:
-                return carved, cheapest.variables
-        return clamped, rest + peeled
+            cutset = cutset_of_order(finder.cliques(cheapest.variables), cards, entries, losses, budget, 1.2 * loss)
+            if cutset is not None and losses[cutset].sum() < loss:
+                return cutset, cheapest.variables
+        return clamped, rest + greedy
 
 
 def _loss(cut: Cut, losses: Losses) -> float:
     severed = (cut.far[losses.ends].sum(axis=1) == 1) & ~cut.clamped[losses.ends].any(axis=1)
     return float(losses.variables[cut.clamped].sum() + losses.edges[severed].sum())
+
+
+def depths_from(graph: csr_array, root: int) -> FloatArray:
+    """Return each variable's distance from ``root``; -1 if there is no path."""
+    depths = dijkstra(with_short_indices(graph), indices=root, unweighted=True)
+    return np.where(np.isfinite(depths), depths, -1.0)
+
+
+def slab_cut(problem: Problem, losses: Losses, heights: FloatArray, reached: BoolArray, budget: Budget) -> Cut:
+    """Put slabs on the two sides in turn, with borders near the whole numbers of ``heights``."""
+    in_middle = reached & (np.abs(heights % 1 - 0.5) < _MIDDLE / 2)
+    odd = heights % 2 >= 1
+    return _minimum_cut(problem, losses, in_middle & odd, in_middle & ~odd, budget)
+
+
+def _minimum_cut(problem: Problem, losses: Losses, far: BoolArray, near: BoolArray, budget: Budget) -> Cut:
+    """Separate ``far`` from ``near``. In the network a variable is an entrance and an exit, joined by its loss."""
+    count = len(problem.cards)
+    source, sink, variables = 2 * count, 2 * count + 1, np.arange(count)
+    rigid = adjacency_of(count, (scopes[~is_edge(tables)] for scopes, tables in problem.groups)).tocoo()
+    arcs = [
+        np.broadcast_arrays(variables, variables + count, losses.variables / _UNIT + 1),
+        np.broadcast_arrays(rigid.row + count, rigid.col, _UNCUTTABLE),
+        np.broadcast_arrays(losses.ends[:, 0] + count, losses.ends[:, 1], losses.edges / _UNIT + 1),
+        np.broadcast_arrays(losses.ends[:, 1] + count, losses.ends[:, 0], losses.edges / _UNIT + 1),
+        np.broadcast_arrays(source, variables[far], _UNCUTTABLE),
+        np.broadcast_arrays(variables[near] + count, sink, _UNCUTTABLE),
+    ]
+    tails, heads, room = (np.concatenate(part).astype(np.int32) for part in zip(*arcs, strict=True))
+    network = csr_array((room, (tails, heads)), shape=(sink + 1,) * 2)
+    budget.check()
+    budget.charge(prices.SETUP + prices.STEP * len(room))
+    spare = network - maximum_flow(network, source, sink).flow
+    reached = np.zeros(sink + 1, dtype=bool)
+    reached[breadth_first_order(spare > 0, source, return_predecessors=False)] = True
+    entered, left = reached[:count], reached[count:source]
+    return Cut(entered & ~left, left)

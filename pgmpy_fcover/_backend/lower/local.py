@@ -4,13 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.arrays import BoolArray, FloatArray, IntArray, runs_of
-from ..model.clauses import Formula, formula_of, zero_holders
-from ..model.graph import colour_greedily, factors_around
+from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.problem import Problem
-from ..model.sat import find_assignment
+from ..model.sat import Formula, find_assignment, formula_of, zero_holders
+from ..runtime.allowances import SIDE_MEMORY
 from ..runtime.budget import Budget, OutOfTimeError
-from .mean_field import MeanField, mean_field_bytes
+from .mean_field import MeanField, mean_field_bytes, mean_field_of
+
+# Mean field from a new start makes at most this many sweeps.
+MEAN_FIELD_SWEEPS = 30
 
 
 class LocalSearch:
@@ -23,21 +25,15 @@ class LocalSearch:
     def constrained(self) -> BoolArray:
         return zero_holders(self.problem)
 
-    @property
-    def has_zeros(self) -> bool:
-        return bool(self.constrained.any())
-
     @cached_property
-    def _mean_field(self) -> MeanField | None:
-        if mean_field_bytes(self.problem) > max(self.max_bytes / 4, 2**20):
-            return None
-        around = factors_around(self.problem)
-        return MeanField(self.problem, colour_greedily(runs_of(around.indices, around.indptr), around.shape[1]))
+    def _mean_field(self) -> tuple[MeanField, FloatArray] | None:
+        fits = mean_field_bytes(self.problem) <= max(SIDE_MEMORY * self.max_bytes, 2**20)
+        return mean_field_of(self.problem) if fits else None
 
     def feasible(self, beliefs: FloatArray, budget: Budget) -> IntArray | None:
         """Return an assignment of positive probability near ``beliefs``; see `find_assignment`."""
         try:
-            self._formula = self._formula or formula_of(self.problem, budget if self.has_zeros else Budget())
+            self._formula = self._formula or formula_of(self.problem, budget if self.problem.has_zeros else Budget())
         except OutOfTimeError:
             return None
         return find_assignment(self.problem, self._formula, beliefs, budget)
@@ -45,7 +41,13 @@ class LocalSearch:
     def ascend(
         self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None
     ) -> FloatArray:
-        """Improve independent beliefs, if mean field fits in memory; see `MeanField.ascend`."""
+        """Improve the independent beliefs of the ``moving`` variables, if mean field fits in memory."""
         if budget.past_deadline or self._mean_field is None:
             return beliefs
-        return self._mean_field.ascend(beliefs, sweeps, budget, moving=moving)
+        (mean_field, logs), moving = self._mean_field, None if moving is None else moving[self.problem.state_owner]
+        for _ in range(sweeps):
+            before, beliefs = beliefs, mean_field.sweep(beliefs, logs, moving)
+            budget.charge(mean_field.sweep_seconds)
+            if budget.expired or np.abs(beliefs - before).max(initial=0.0) < 1e-4:
+                break
+        return beliefs

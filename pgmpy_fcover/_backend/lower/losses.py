@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray, IntArray, joined, sum_by
-from ..model.beliefs import weights_of
+from ..model.draws import weights_of
 from ..model.problem import Problem
 
-# Beliefs are never so sure that a choice is free.
+# Every choice is taken to lose at least this many nats.
 _LEAST_LOSS = 0.005
 
 

@@ -1,27 +1,44 @@
-"""Product distributions: the lower bound that they give, and coordinate ascent on it."""
+"""Product distributions: the lower bound that they give, coordinate ascent on it, and fusion moves between two."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import entr
 
-from ..model.arrays import BoolArray, FloatArray, IntArray, groups_of, label_rows, starts_of
+from ..model.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    groups_of,
+    joined,
+    label_rows,
+    ragged_range,
+    starts_of,
+    sum_by,
+)
+from ..model.draws import table_means
+from ..model.graph import adjacency_of, colour_variables
 from ..model.problem import FactorGroup, Problem, assemble
 from ..model.softmax import segment_log_sum
+from ..runtime import prices
 from ..runtime.budget import Budget
+
+# Beliefs that differ by less than this, in total variation, count as the same.
+_DIFFERENCE = 0.35
 
 
 def product_bound(problem: Problem, beliefs: FloatArray, budget: Budget) -> float:
     """Return the lower bound on ln Z that independent ``beliefs`` give."""
-    budget.charge(sum(3e-4 + 6e-8 * tables.size for _, tables in problem.groups))
+    budget.charge(sum(prices.GROUP + prices.DRAW * tables.size for _, tables in problem.groups))
     return averaged(problem, beliefs, np.ones(len(problem.cards), dtype=bool)).constant
 
 
 def averaged(problem: Problem, beliefs: FloatArray, clamped: BoolArray) -> Problem:
     """Average the log tables over independent ``beliefs`` of the ``clamped`` variables, and add their entropy.
 
-    By Jensen's inequality the new problem's Z is at most the old one's. Held variables keep one state.
+    By Jensen's inequality the new problem's Z is at most the old one's. Clamped variables keep one state.
     """
     owner = problem.state_owner
     beliefs = beliefs / np.bincount(owner, beliefs)[owner]
@@ -42,97 +59,93 @@ def _averaged(group: FactorGroup, problem: Problem, beliefs: FloatArray, clamped
         yield FactorGroup(scopes, tables)
 
 
-class _Entries(NamedTuple):
-    """Table entries, each seen from one of its states."""
-
-    targets: IntArray
-    others: IntArray  # (arity - 1, entries)
-    logs: FloatArray
-    zeros: IntArray
+# The states of some table entries, as ``(arity, entries)``, and where each entry lies in a vector of log values.
+Entries = tuple[IntArray, IntArray]
 
 
 class _MeanFieldColour(NamedTuple):
+    """Variables that share no table. Each term has entries' own states, their other states, and their sources."""
+
     states: IntArray
     starts: IntArray
     owner: IntArray
-    terms: list[_Entries]
-
-
-def mean_field_bytes(problem: Problem) -> float:
-    """Return the memory that `MeanField` needs."""
-    return sum(24.0 * tables.size * scopes.shape[1] * (scopes.shape[1] + 2) for scopes, tables in problem.groups)
+    terms: list[tuple[IntArray, IntArray, IntArray]]
 
 
 class MeanField:
-    """Coordinate ascent, one colour of variables that share no factor at a time."""
+    """Coordinate ascent, one colour of variables at a time. The ``blocks`` hold entries of one arity each."""
 
-    def __init__(self, problem: Problem, colours: IntArray) -> None:
-        self._problem = problem
-        state_colours = colours[problem.state_owner]
-        place = np.zeros(len(state_colours), dtype=np.intp)
+    def __init__(self, cards: IntArray, blocks: Iterable[Entries], colours: IntArray) -> None:
+        state_colours, place = np.repeat(colours, cards), np.zeros(cards.sum(), dtype=np.intp)
         self._colours = []
         for variables, states in zip(groups_of(colours), groups_of(state_colours), strict=True):
-            cards = problem.cards[variables]
-            place[states] = np.arange(len(states))
-            self._colours.append(
-                _MeanFieldColour(states, starts_of(cards)[:-1], np.repeat(np.arange(len(cards)), cards), [])
-            )
-        self.sweep_seconds = 4e-5 * len(self._colours)
-        for states, logs in _entries_by_arity(problem):
+            place[states], own = np.arange(len(states)), cards[variables]
+            self._colours.append(_MeanFieldColour(states, starts_of(own)[:-1], ragged_range(own)[0], []))
+        self.sweep_seconds, self.nbytes = prices.CALLS * len(self._colours), 3 * place.nbytes
+        for states, sources in blocks:
+            # Each entry is seen once from each of its states.
+            sources = np.tile(sources, len(states))
+            states = np.hstack([np.roll(states, shift, axis=0) for shift in range(len(states))])
             for entries in groups_of(state_colours[states[0]]):
-                zero = logs[entries] == -np.inf
-                targets, others = place[states[0, entries]], states[1:, entries]
-                terms = _Entries(targets, others, np.where(zero, 0.0, logs[entries]), np.flatnonzero(zero))
-                self._colours[state_colours[states[0, entries[0]]]].terms.append(terms)
-                self.sweep_seconds += 1.5e-5 + 4e-9 * len(states) * len(entries)
+                term = place[states[0, entries]], states[1:, entries], sources[entries]
+                self._colours[state_colours[states[0, entries[0]]]].terms.append(term)
+                self.sweep_seconds += prices.VARIABLE + prices.GATHERED * (len(states) + 1) * len(entries)
+            self.nbytes += states.nbytes + sources.nbytes
 
-    def ascend(
-        self, beliefs: FloatArray, sweeps: int, budget: Budget, *, moving: BoolArray | None = None
-    ) -> FloatArray:
-        """Return improved beliefs, changing the ``moving`` variables only."""
+    def sweep(self, beliefs: FloatArray, logs: FloatArray, moving: BoolArray | None = None) -> FloatArray:
+        """Return better beliefs under the tables in ``logs``. Only the ``moving`` states change."""
         beliefs = beliefs.copy()
-        for _ in range(sweeps):
-            before = beliefs.copy()
-            for colour in self._colours:
-                updated, possible = _updated(colour, beliefs)
-                if moving is not None:
-                    possible &= moving[self._problem.state_owner[colour.states]]
-                beliefs[colour.states[possible]] = updated[possible]
-            budget.charge(self.sweep_seconds)
-            if budget.expired or np.abs(beliefs - before).max(initial=0.0) < 1e-4:
-                break
+        for colour in self._colours:
+            field = np.zeros(len(colour.states))
+            for targets, others, sources in colour.terms:
+                weights = beliefs[others].prod(axis=0)
+                field += sum_by(targets, weights * np.where(weights > 0, logs[sources], 0.0), len(field))
+            totals = segment_log_sum(field, colour.starts, colour.owner)[colour.owner]
+            changes = (totals > -np.inf) & (True if moving is None else moving[colour.states])
+            updated = np.exp(field[changes] - totals[changes])
+            # An all but impossible state would forbid its neighbours' states for no gain.
+            beliefs[colour.states[changes]] = np.where(updated < 1e-9, 0.0, updated)
         return beliefs
 
 
-def _entries_by_arity(problem: Problem) -> Iterator[tuple[IntArray, FloatArray]]:
-    """Yield the states and the log of every table entry, once with each of its variables in front."""
-    states: dict[int, list[IntArray]] = defaultdict(list)
-    logs: dict[int, list[FloatArray]] = defaultdict(list)
+def mean_field_bytes(problem: Problem) -> float:
+    """Return the memory that `mean_field_of` needs."""
+    return sum(24.0 * tables.size * scopes.shape[1] * (scopes.shape[1] + 2) for scopes, tables in problem.groups)
+
+
+def mean_field_of(problem: Problem) -> tuple[MeanField, FloatArray]:
+    """Return a problem's mean field, and the logs that it takes."""
+    edges, blocks = starts_of([tables.size for _, tables in problem.groups]), []
+    for (scopes, tables), start in zip(problem.groups, edges, strict=False):
+        own = problem.state_starts[scopes.T][:, :, None] + np.indices(tables.shape[1:]).reshape(scopes.shape[1], 1, -1)
+        blocks.append((own.reshape(len(own), -1), start + np.arange(tables.size)))
+    colours = colour_variables(problem, Budget())
+    return MeanField(problem.cards, by_arity(blocks), colours), joined([t.ravel() for _, t in problem.groups], float)
+
+
+def by_arity(blocks: Sequence[Entries]) -> list[Entries]:
+    """Join the blocks of equal arity, so that a sweep takes few calls."""
+    alike = ([blocks[n] for n in numbers] for numbers in groups_of(np.array([len(states) for states, _ in blocks])))
+    return [(np.hstack([states for states, _ in own]), joined([sources for _, sources in own])) for own in alike]
+
+
+def fused(problem: Problem, kept: FloatArray, other: FloatArray) -> FloatArray:
+    """Return ``kept``, with ``other``'s beliefs wherever that raises the mean field bound. No table may have a zero.
+
+    A patch is a connected set of variables on which the two differ. No table touches two, so each gains by itself.
+    """
+    owner, count = problem.state_owner, len(problem.cards)
+    differs = np.bincount(owner, np.abs(kept - other)) > 2 * _DIFFERENCE
+    other = np.where(differs[owner], other, kept)
+    gains = sum_by(owner, entr(other) - entr(kept))
+    links: list[IntArray] = []
     for scopes, tables in problem.groups:
-        arity = scopes.shape[1]
-        own = problem.state_starts[scopes.T][:, :, None] + np.indices(tables.shape[1:]).reshape(arity, 1, -1)
-        states[arity] += [np.roll(own.reshape(arity, -1), shift, axis=0) for shift in range(arity)]
-        logs[arity] += [tables.ravel()] * arity
-    for arity in list(states):
-        yield np.concatenate(states.pop(arity), axis=1), np.concatenate(logs[arity])
-
-
-def _field(colour: _MeanFieldColour, beliefs: FloatArray) -> FloatArray:
-    """Return the mean log potential of each of a colour's states."""
-    field = np.zeros(len(colour.states))
-    for targets, others, logs, zeros in colour.terms:
-        weights = beliefs[others]
-        field += np.bincount(targets, weights.prod(axis=0) * logs, len(field))
-        field[targets[zeros[(weights[:, zeros] > 0).all(axis=0)]]] = -np.inf
-    return field
-
-
-def _updated(colour: _MeanFieldColour, beliefs: FloatArray) -> tuple[FloatArray, BoolArray]:
-    """Return a colour's best beliefs, and the states of the variables that have any."""
-    field = _field(colour, beliefs)
-    totals = segment_log_sum(field, colour.starts, colour.owner)[colour.owner]
-    possible = totals > -np.inf
-    updated = np.exp(field - np.where(possible, totals, 0.0))
-    # An all but impossible state would forbid its neighbours' states for no gain.
-    updated[updated < 1e-9] = 0.0
-    return updated, possible
+        rows = np.flatnonzero(differs[scopes].any(axis=1))
+        scopes, tables = scopes[rows], tables[rows]
+        first = scopes[np.arange(len(rows)), differs[scopes].argmax(axis=1)]
+        gains += sum_by(
+            first, table_means(problem, other, scopes, tables) - table_means(problem, kept, scopes, tables), count
+        )
+        links += [np.column_stack([first, column])[differs[column]] for column in scopes.T]
+    patches = connected_components(adjacency_of(count, links), directed=False)[1]
+    return np.where(sum_by(patches, gains)[patches[owner]] > 0, other, kept)

@@ -1,4 +1,9 @@
-"""The schedule of the lower bound: find a mode, move from it by cheap rounds, then sum around it in wide ones."""
+"""The schedule of the lower bound.
+
+1. Find a good assignment, and run mean field from it.
+2. Run narrow rounds of structured mean field, each of which improves the beliefs of the next.
+3. Run wide rounds, which clamp fewer variables and so give the highest bound.
+"""
 
 import contextlib
 import itertools
@@ -13,26 +18,20 @@ from ..gibbs.annealing import annealed
 from ..model.arrays import FloatArray, IntArray
 from ..model.objective import Objective
 from ..model.sat import InfeasibleError
+from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
-from .fusion import fused
-from .local import LocalSearch
-from .mean_field import product_bound
+from .local import MEAN_FIELD_SWEEPS, LocalSearch
+from .mean_field import fused, product_bound
 from .rounds import Rounds, State
 from .side_solvers import solve_by_tree
 
-_ANNEALING_SHARE, _ITERATING_SHARE = 0.2, 0.5
-# Wide rounds: a first one measures the speed, and the next takes this share, with room to overrun.
-_PROBING_SHARE, _WIDEST_SHARE = 0.1, 0.5
-_MOST_WIDE_ROUNDS = 6
+# Each annealing runs this many chains.
 _CHAINS = 4
-# The most of a lower bound's time that goes to decoding the upper bound, for a start.
-_DECODING_SHARE = 0.3
-# Wandering ends after so many rounds, or this share of its time, without gaining this share of what a cut loses.
-_FRUITLESS_ROUNDS, _FRUITLESS_SHARE, _WORTHWHILE = 6, 0.25, 0.05
+# Narrow rounds end after this many in a row that gain less than this share of what a cut loses.
+_FRUITLESS_ROUNDS = 6
+_WORTHWHILE = 0.05
 # A wide round needs the time of this many narrow ones.
 _ROUNDS_PER_WIDE = 2.5
-# What an unlimited budget counts as.
-_LONGEST_WORK = 10.0
 
 
 class LowerBound:
@@ -62,7 +61,7 @@ class LowerBound:
         guide = solver.beliefs(guiding)
         solver.rest()
         with contextlib.suppress(OutOfTimeError):
-            if (decoded := solver.likely_assignment(budget.part(_DECODING_SHARE * budget.remaining))) is not None:
+            if (decoded := solver.likely_assignment(budget.part(PREPARATION_SHARE * budget.remaining))) is not None:
                 self.offer(decoded)
         solver.rest()
         self.improve(guide, budget, try_exact=try_exact, orders=solver.good_orders())
@@ -72,12 +71,12 @@ class LowerBound:
     ) -> None:
         """Spend ``budget``, starting from the beliefs ``guide``. ``orders`` are good orders of elimination."""
         if budget.remaining == math.inf:
-            budget = budget.counted(_LONGEST_WORK)
+            budget = budget.counted(TIGHTENING_WORK)
         try:
             offered, self._offered = self._offered, None
             self._ascend_from(offered, budget)
             self._ascend_from(self._local.feasible(guide, budget), budget)
-            if not self._local.has_zeros:
+            if not self._problem.has_zeros:
                 self._ascend_from(self._problem.likeliest(guide), budget, guide)
             if try_exact and self._best is not None:
                 self._try_exact(budget.part(budget.remaining / 2))
@@ -97,34 +96,31 @@ class LowerBound:
         for repeat in itertools.count():
             if self.exact or budget.expired or (repeat and budget.is_counted):
                 return
-            start = self._anneal(budget.part(_ANNEALING_SHARE * budget.remaining))
+            start = self._anneal(budget.part(PREPARATION_SHARE * budget.remaining))
             self._iterate(start or self._best, budget)
             self._sum_widely(budget)
 
     def _anneal(self, budget: Budget) -> State | None:
         """Return a better product distribution than any before, if simulated annealing leads to one."""
         local, before = self._local, self._product
-        if not local.has_zeros:
-            objective = Objective(self._problem, np.zeros(len(self._problem.cards), dtype=bool))
-            for assignment in annealed(
-                objective, _CHAINS, local.max_bytes, local.rng, budget.part(budget.remaining / 2)
-            ).T:
-                if not budget.expired:
-                    self._ascend_from(assignment, budget)
-        is_better = (
-            before is not None and self._product is not None and self._product.value > before.value + _WORTHWHILE
-        )
-        return self._product if is_better else None
+        if self._problem.has_zeros or before is None:
+            return None
+        objective = Objective(self._problem, np.zeros(len(self._problem.cards), dtype=bool))
+        chains = annealed(objective, _CHAINS, local.max_bytes, local.rng, budget.part(MAIN_SHARE * budget.remaining))
+        for assignment in chains.T:
+            if not budget.expired:
+                self._ascend_from(assignment, budget)
+        return self._product if (self._product or before).value > before.value + _WORTHWHILE else None
 
     def _ascend_from(self, assignment: IntArray | None, budget: Budget, beliefs: FloatArray | None = None) -> None:
         """Keep an assignment, and the product distribution that mean field reaches from it or from ``beliefs``."""
         problem, local = self._problem, self._local
         if assignment is None or (score := problem.score(assignment)) == -math.inf:
             return
-        point, share = problem.indicator(assignment).astype(float), budget.part(_ANNEALING_SHARE * budget.remaining)
+        point, share = problem.indicator(assignment).astype(float), budget.part(PREPARATION_SHARE * budget.remaining)
         self._keep(State(score, point, assignment))
-        found = [local.ascend(point if beliefs is None else beliefs, 30, share)]
-        if self._product is not None and not local.has_zeros:
+        found = [local.ascend(point if beliefs is None else beliefs, MEAN_FIELD_SWEEPS, share)]
+        if self._product is not None and not self._problem.has_zeros:
             found.append(local.ascend(fused(problem, self._product.beliefs, found[0]), 4, budget))
         for each in found:
             state = State(product_bound(problem, each, budget), each, assignment)
@@ -139,14 +135,12 @@ class LowerBound:
 
     def _iterate(self, state: State | None, budget: Budget) -> None:
         """Run narrow rounds, each from the last even if that was worse, until they stop gaining."""
-        rounds, share = self._rounds, budget.part(_ITERATING_SHARE * budget.remaining)
-        patience = _FRUITLESS_SHARE * share.remaining
+        rounds, share = self._rounds, budget.part(MAIN_SHARE * budget.remaining)
+        patience = PREPARATION_SHARE * share.remaining
         fruitless, last_gain = 0, 0.0
         while state is not None and self._best is not None and not self.exact:
-            before, previous = self._best.value, state.value
+            before = self._best.value
             self._keep(state := rounds.narrow(state, share if rounds.fit(2, share) else budget))
-            if state is not None and self._local.has_zeros and abs(state.value - previous) < _WORTHWHILE:
-                state, fruitless, last_gain = rounds.restart(share), 0, share.spent
             fruitless += 1
             if self._best.value > before + _WORTHWHILE * (rounds.loss + 1):
                 fruitless, last_gain = 0, share.spent
@@ -156,11 +150,12 @@ class LowerBound:
     def _sum_widely(self, budget: Budget) -> None:
         """Run wide rounds, which raise the bound and leave the beliefs as they are."""
         rounds = self._rounds
-        for _ in range(_MOST_WIDE_ROUNDS):
+        for _ in range(_FRUITLESS_ROUNDS):
             if self._best is None or self.exact or not rounds.fit(_ROUNDS_PER_WIDE, budget):
                 break
-            probes = not rounds.knows_its_speed and rounds.fit(1 / _PROBING_SHARE, budget)
-            seconds = (_PROBING_SHARE if probes else _WIDEST_SHARE) * budget.remaining
+            # A short first round measures the speed.
+            probes = not rounds.knows_its_speed and rounds.fit(1 / TRIAL_SHARE, budget)
+            seconds = (TRIAL_SHARE if probes else MAIN_SHARE) * budget.remaining
             if (found := rounds.wide(self._best, seconds, budget)) is not None:
                 self._record(*found)
 

@@ -6,22 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..exact.elimination import Elimination, PartialSum
-from ..exact.orders import OrderFinder
-from ..exact.pricing import plan_exact
+from ..exact.pricing import BACKWARD_FACTOR, plan_exact
 from ..exact.search import ExactSearch
 from ..minibucket.passes import Passes
 from ..minibucket.sizing import plan_buckets
 from ..minibucket.splitting import Heuristic
-from ..model.clauses import zero_holders
 from ..model.problem import Problem
-from ..model.ties import simplified
+from ..model.sat import zero_holders
 from ..runtime.budget import Budget, OutOfTimeError
 from .structured import Solution
 
-# Bookkeeping of this size comes with the model itself, however little memory is allowed for tables.
+# This many bytes for each variable count as part of the model, outside the memory limit.
 _BYTES_PER_VARIABLE = 2000
-# What marginals cost, together with ln Z, in passes for ln Z alone.
-_MARGINALS_FACTOR = 3.5
 
 
 def solve_in_batches(problem: Problem, order: Sequence[int], max_bytes: float, budget: Budget) -> Solution | None:
@@ -49,36 +45,21 @@ def solve_by_tree(
     """Return ln Z, and ``marginals`` if asked; ``None`` if no tree is found that fits the limits."""
     if not (problem.cards > 1).any():
         return _solve_nothing(problem)
-    thinned = simplified(problem)
-    budget.charge(2e-3 + 5e-6 * problem.factor_count)
-    # Ties usually thin the graph, but they can spoil an order.
-    if order is None or _cost(thinned, order, budget) <= _cost(problem, order, budget):
-        problem = thinned
     search = ExactSearch(problem, max_bytes, seed, suggested_order=order)
-    if (plan := search.find(budget.part(budget.remaining / _MARGINALS_FACTOR) if marginals else budget)) is None:
+    if (plan := search.find(budget.part(budget.remaining / BACKWARD_FACTOR) if marginals else budget)) is None:
         return None
-    backward = (
-        plan_exact(plan.tree, problem.cards.tolist(), max_bytes, budget.remaining, marginals=True)
-        if marginals
-        else None
-    )
-    if marginals and backward is None:
-        return None
+    if marginals:
+        if (plan := plan_exact(plan.tree, problem.cards.tolist(), max_bytes, budget.remaining, marginals=True)) is None:
+            return None
+        return Solution(*Elimination(problem, plan, budget).log_partition_and_marginals())
     partial_sum = PartialSum()
     try:
         for partial_sum in Elimination(problem, plan, budget).partial_sums(PartialSum()):  # noqa: B007
             pass
     except OutOfTimeError:
-        if marginals or not partial_sum.slices:
+        if not partial_sum.slices:
             raise
-        return Solution(partial_sum.log_sum, is_complete=False)
-    return Solution(
-        partial_sum.log_sum, None if backward is None else Elimination(problem, backward, budget).marginals()
-    )
-
-
-def _cost(problem: Problem, order: list[int], budget: Budget) -> float:
-    return OrderFinder(problem, 0).priced(order, budget).log2_cost
+    return Solution(partial_sum.log_sum, is_complete=partial_sum.slices == plan.slice_count)
 
 
 def _solve_nothing(problem: Problem) -> Solution:

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.beliefs import weights_of
+from ..model.draws import weights_of
 from ..model.problem import FactorGroup, Problem, assemble
 from ..model.restriction import restrict_to_support
+from ..presolve.editing import rebuilding_seconds
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .mean_field import averaged
 
 
 class Cut(NamedTuple):
-    """Variables that are clamped independent of all others, and which of the others lie on the far side.
+    """The ``clamped`` variables, which are made independent of all others, and which of the others lie on the far side.
 
     Only edges, which are tables over two variables without a zero, may join the two sides.
     """
@@ -45,7 +47,7 @@ class Remainder:
 
     def __init__(self, source: Problem, beliefs: FloatArray, cut: Cut, budget: Budget) -> None:
         budget.check()
-        budget.charge(1e-3 + sum(1e-3 + 3e-6 * len(scopes) + 3e-8 * tables.size for scopes, tables in source.groups))
+        budget.charge(prices.SETUP + 4 * rebuilding_seconds(source) + prices.STEP * source.factor_count)
         self.cut, self._source, self._beliefs = cut, source, beliefs
         restriction = restrict_to_support(averaged(source, beliefs, cut.clamped))
         assert restriction is not None

@@ -1,4 +1,4 @@
-"""Hold some variables, and solve exactly for all the others, in many assignments at once.
+"""Clamp some variables, and solve exactly for all the others, in many assignments at once.
 
 Every table has a last axis for the members of the population, along which NumPy runs at full speed.
 """
@@ -14,14 +14,13 @@ from ..model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, l
 from ..model.objective import Objective
 from ..model.problem import Problem
 from ..model.softmax import soft_max
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 
-# Priced seconds: for a variable and a table whatever their size, and for an entry of one member's bucket.
-_VARIABLE_SECONDS, _TABLE_SECONDS, _ENTRY_SECONDS = 3e-5, 5e-6, 5e-9
-# A bucket is kept for decoding, beside its message and some scratch.
+# A bucket's entry takes this many bytes, with its message and scratch space.
 ENTRY_BYTES = 20
-# Up to this many entries, one slow call beats ten fast ones.
+# Up to this many entries, np.logaddexp is quicker than the several calls of `soft_max`.
 _SMALL_SUM = 512
 
 # A table's variables by their places in the order, ascending, and its logs with one axis for each and for the members.
@@ -37,11 +36,9 @@ class Move(NamedTuple):
     widest: float
 
 
-def plan_move(
-    objective: Objective, sums: Sequence[int], max_bits: float, reluctance: FloatArray, budget: Budget
-) -> Move:
-    """Hold maximised variables until no bucket has over ``max_bits``. ``sums`` is the order of the summed ones."""
-    clamped, order, cliques = greedy_cutset(objective.problem, max_bits, reluctance, budget, first=sums)
+def plan_move(objective: Objective, sums: Sequence[int], max_bits: float, losses: FloatArray, budget: Budget) -> Move:
+    """Clamp maximised variables until no bucket has over ``max_bits``. ``sums`` is the order of the summed ones."""
+    clamped, order, cliques = greedy_cutset(objective.problem, max_bits, losses, budget, first=sums)
     cards = objective.problem.cards.tolist()
     is_clamped = np.zeros(len(cards), dtype=bool)
     is_clamped[clamped] = True
@@ -60,7 +57,7 @@ def moved(
     """
     problem, order, members = objective.problem, block.order, np.arange(states.shape[1])
     scores, fields, buckets = _conditioned(problem, order, states, budget)
-    budget.charge(_VARIABLE_SECONDS * len(order) + _ENTRY_SECONDS * block.entries * len(members))
+    budget.charge(prices.VARIABLE * len(order) + prices.GATHERED * block.entries * len(members))
     if noise is not None:
         fields += noise
     cards, starts = problem.cards[order].tolist(), problem.state_starts[order].tolist()
@@ -116,7 +113,9 @@ def _conditioned(
             free, clamped = np.flatnonzero(moves[rows[0]]), np.flatnonzero(~moves[rows[0]])
             sliced = tables.transpose(0, *(clamped + 1), *(free + 1))[(rows[:, None], *states[scopes[rows].T[clamped]])]
             variables = scopes[rows][:, free]
-            budget.charge(1e-4 + 2 * _ENTRY_SECONDS * sliced.size + _TABLE_SECONDS * len(rows) * (len(free) > 1))
+            budget.charge(
+                2 * prices.CALLS + 2 * prices.GATHERED * sliced.size + prices.FACTOR * len(rows) * (len(free) > 1)
+            )
             if len(free) == 0:
                 constants += sliced.sum(axis=0)
             elif len(free) == 1:

@@ -1,4 +1,4 @@
-"""What a maximum takes from sums: exact joints, samples, a cap on its bound, and the scores of wide sums."""
+"""The steps of MAP that use the solver for ln Z: exact joints, samples, a bound, and the scores of wide sums."""
 
 import math
 from collections.abc import Iterator
@@ -8,23 +8,26 @@ import numpy as np
 
 from ..conditional.solver import ConditionalMethod
 from ..model.arrays import IntArray
+from ..model.draws import with_all_rows
 from ..model.objective import BoundUpdate
 from ..model.restriction import clamping
 from ..presolve.reduce import reduce_sum
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PROPOSAL_TOLERANCE, QUERY_WORK
 from ..runtime.budget import Budget
 from ..sampling.sequential import resampling_run
 from ..session.session import Session
 from ..session.tightening import tighten
 from .search import MapSearch
 
-# The bits of the largest joint that is enumerated, and the priced seconds for its ln Z without a time limit.
-_MOST_ENUMERATED_BITS, _ENUMERATING_WORK = 12, 3.0
-# A sum that simplifies to this share of the variables is far easier than its maximum.
+# Marginal MAP enumerates the query if it has at most this many joint states.
+MOST_ENUMERATED = 2**12
+# The sum is consulted if its presolve leaves under this share of the variables that the maximum's does.
 _FAR_SMALLER = 0.25
-# ln Z is tightened if an exact answer is forecast within this many times its time. Forecasts fall as it goes on.
-_REACH, _TOLERANCE = 16.0, 0.02
-# So many samples are drawn, if this many bytes for each of their factors fit.
-_DRAWS, _BYTES_PER_FACTOR = 1024, 64
+# ln Z is tightened if an exact answer is forecast within this many times its time, since forecasts fall as it goes.
+_REACH = 16.0
+# Up to this many samples are drawn. Each takes this many bytes for each factor.
+_DRAWS = 1024
+_BYTES_PER_FACTOR = 64
 
 
 class SumQuestions:
@@ -48,9 +51,9 @@ class SumQuestions:
     def enumerate(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Take the largest entry of the exact joint, if few variables are maximised over and the rest is summed."""
         queried, cards = self._queried, self._problem.cards
-        if not self._search.objective.summed.any() or np.log2(cards[queried]).sum() > _MOST_ENUMERATED_BITS:
+        if not self._search.objective.summed.any() or np.log2(cards[queried]).sum() > math.log2(MOST_ENUMERATED):
             return
-        yield self._bound(Budget(work=_ENUMERATING_WORK) if budget.is_counted else budget.within(0.5))
+        yield self._bound(Budget(work=QUERY_WORK) if budget.is_counted else budget.within(MAIN_SHARE))
         if not (session := self._session).exact:
             return
         with session.working():
@@ -67,27 +70,20 @@ class SumQuestions:
             return
         self._has_consulted = True
         reduction = reduce_sum(self._problem, budget)
-        is_small = (reduction.problem.cards > 1).sum() < _FAR_SMALLER * self._search.size
-        if not is_small and len(reduction.problem.cards) == len(self._problem.cards):
+        is_small = reduction.problem.free_count < _FAR_SMALLER * self._search.size
+        if not is_small and not reduction.adds_variables:
             return
-        yield self._bound(budget.within(0.8))
+        yield self._bound(budget.within(ATTEMPT_SHARE))
         with (session := self._session).working():
             yield from self._search.take(self._samples(budget), budget)
         session.presolved_solver.release()
 
     def rescore(self, budget: Budget, count: int, *, trusts_moves: bool) -> Iterator[BoundUpdate]:
-        """Bound the mass of up to ``count`` assignments from below: the moves', the relaxation's and the beliefs'."""
+        """Bound the scores of up to ``count`` assignments, from the search and the relaxation."""
         search = self._search
         candidates = [search.assignment] if trusts_moves else []
         if (decoded := search.decoded) is not None and self._problem.score(decoded) > -math.inf:
             candidates.append(decoded)
-        if len(candidates) < count:
-            with (session := self._session).working():
-                session.solver.start(share := budget.within(1 / (count + 1)))
-                yield BoundUpdate(session.upper_bound)
-                if (found := session.local.feasible(session.solver.beliefs(share), share)) is not None:
-                    candidates.append(found)
-            session.presolved_solver.release()
         distinct = list({each[self._queried].tobytes(): each for each in [*candidates, search.assignment]}.values())
         for done, assignment in enumerate(chosen := distinct[:count]):
             budget.check()
@@ -100,7 +96,7 @@ class SumQuestions:
         session = self._session
         session.start(budget.counted(budget.remaining))
         if not session.exact and session.outlook().exact_seconds < _REACH * budget.remaining:
-            tighten(session, budget, None, _TOLERANCE)
+            tighten(session, budget, None, PROPOSAL_TOLERANCE)
         return BoundUpdate(session.upper_bound)
 
     def _samples(self, budget: Budget) -> IntArray:
@@ -109,13 +105,11 @@ class SumQuestions:
         count = int(np.clip(method.max_bytes / _BYTES_PER_FACTOR / (1 + self._problem.factor_count), 1, _DRAWS))
         if (states := solver.exact_samples(count, rng, budget.counted(budget.remaining))) is None:
             proposal = solver.proposal(budget, budget.part(budget.remaining / 4))
-            drawn = resampling_run(proposal, count, rng, budget).states
-            states = np.zeros((len(problem.cards), drawn.shape[1]), dtype=drawn.dtype)
-            states[problem.cards > 1] = drawn
+            states = with_all_rows(problem, resampling_run(proposal, count, rng, budget).states)
         return self._session.presolved.postsolve_samples(states, rng)
 
     def _clamped_log_z(self, assignment: IntArray, budget: Budget) -> float:
-        """Return a lower bound on the mass at the queried states, exact where that is affordable."""
+        """Return a lower bound on ln Z with the queried states clamped, exact where that is affordable."""
         session = self._session
         states = session.restriction.postsolve_assignment(assignment)[self._queried].tolist()
         branch = session.narrowed(clamping(session.source, zip(self._queried, states, strict=True)))

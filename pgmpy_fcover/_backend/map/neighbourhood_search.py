@@ -1,29 +1,30 @@
-"""Improve a population of assignments by exact block moves under fading noise."""
+"""Large neighbourhood search: improve several assignments by exact block moves, under Gumbel noise that fades."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray
+from ..model.arrays import TINY, FloatArray, IntArray
 from ..model.objective import BoundUpdate, Objective, scores_of
 from ..model.problem import Problem
 from ..model.restriction import restrict
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE
 from ..runtime.budget import Budget
 from .block_moves import ENTRY_BYTES, Move, moved, plan_move
 
-# With this many members and bits in a bucket, a move costs little more than its bookkeeping.
-MEMBERS, _FIRST_BITS = 16, 10
-# Each fruitless generation adds a bit, up to this many more. A single assignment gets as many at once.
+# A move works on this many assignments at once, with buckets of this many bits. Fewer would save no time.
+MEMBERS = 16
+_FIRST_BITS = 10
+# Each generation that gains nothing adds a bit, up to this many more.
 _SPARE_BITS = 4
-# Summed variables are pinned until their buckets have this many bits, and a move's have room for two more.
-_SUM_BITS, _ROOM_BITS = 12, 2
-# The entries of all members' sums. Up to this, members are given up before variables are pinned.
+# Summed variables are pinned until their buckets have this many bits.
+_SUM_BITS = 12
+# The sums of all members have at most this many entries. Members are dropped before variables are pinned.
 _SUM_ENTRIES = 2**22
-# The members' first noise, as multiples of the objective's scale: from one that only breaks ties to one that melts.
+# The range of the members' first noise, as multiples of the objective's scale.
 _HEATS = 0.02, 0.6
-# The noise has faded after this share of a generation's time.
-_COOLING_SHARE = 0.7
 
 
 class NeighbourhoodSearch:
@@ -37,7 +38,7 @@ class NeighbourhoodSearch:
         self.best, self.score = np.zeros_like(problem.cards), -math.inf
         self._seeds: IntArray = np.zeros((len(problem.cards), 0), dtype=np.intp)
         largest = max((math.log2(tables[0].size) for _, tables in problem.groups), default=0.0)
-        # So many bits fit in memory for one member, were all buckets equally large.
+        # One member would fit in memory if all its buckets had this many bits.
         roomy_bits = math.log2(self._max_bytes / ENTRY_BYTES / max(len(problem.cards), 1))
         self._scoring = _sums_block(objective, max(_SUM_BITS, largest), roomy_bits, budget)
         summed = objective.summed & ~self._scoring.clamped
@@ -45,7 +46,7 @@ class NeighbourhoodSearch:
         most = min(self._max_bytes / member_bytes, _SUM_ENTRIES / (self._scoring.entries + 1))
         self._members = int(np.clip(most, 1, MEMBERS))
         self._safe_bits = roomy_bits - math.log2(self._members)
-        room = max(_ROOM_BITS, math.log2(problem.cards.max(initial=1))) * bool(summed.any())
+        room = max(2, math.log2(problem.cards.max(initial=1))) * bool(summed.any())
         self._bits = max(_FIRST_BITS, largest, math.log2(self._scoring.widest) + room)
         self.pinned = int((summed != objective.summed).sum())
         # Moves count zeros as penalties, which lets them repair impossible seeds.
@@ -53,7 +54,7 @@ class NeighbourhoodSearch:
         self._objective, self._soft = Objective(problem, summed), Objective(soft, summed)
         self._plain = Objective(soft, np.zeros_like(summed))
         self._most_bits = self._bits + _SPARE_BITS
-        budget.charge(sum(2e-4 + 4e-8 * tables.size for _, tables in problem.groups))
+        budget.charge(sum(prices.GROUP + prices.COPIED * tables.size for _, tables in problem.groups))
 
     def take(self, states: IntArray, budget: Budget) -> BoundUpdate:
         """Let the best few of ``(variables, assignments)`` join the next generation."""
@@ -61,7 +62,7 @@ class NeighbourhoodSearch:
             return BoundUpdate()
         problem = self._soft.problem
         scores = scores_of(problem, states)
-        budget.charge(sum(1e-4 + 1e-8 * scopes.size * len(scores) for scopes, _ in problem.groups))
+        budget.charge(sum(2 * prices.CALLS + prices.ENTRY * scopes.size * len(scores) for scopes, _ in problem.groups))
         best = np.unique(scores, return_index=True)[1][::-1][: (self._members + 3) // 4]
         states, scores = states[:, best].astype(np.intp), scores[best]
         if self._scoring.order:
@@ -71,14 +72,14 @@ class NeighbourhoodSearch:
 
     def generation(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Spend ``budget`` on the seeds and on copies of the best."""
-        before, whole, rng = self.score, max(budget.remaining, 1e-9), self._rng
+        before, whole, rng = self.score, max(budget.remaining, TINY), self._rng
         states = np.column_stack([self._seeds, *[self.best] * self._members])[:, : self._members]
         heats = rng.permutation(np.geomspace(*_HEATS, self._members)) * self._scale
         # Without sums far more variables move at once, which helps while the members are still hot.
         roams = rng.random() < 0.5
         while True:
             progress = 1 - budget.remaining / whole
-            heat = max(1 - progress / _COOLING_SHARE, 1e-4)
+            heat = max(1 - progress / ATTEMPT_SHARE, 1e-4)
             objective = self._plain if roams and heat > 0.5 else self._soft
             block = self._block(objective, self._bits, states, budget)
             noise = heat * heats * self._noise(objective, budget)
@@ -93,9 +94,9 @@ class NeighbourhoodSearch:
 
     def _block(self, objective: Objective, bits: float, states: IntArray, budget: Budget) -> Move:
         rng, sums = self._rng, [variable for variable in self._scoring.order if objective.summed[variable]]
-        reluctance = rng.lognormal(0, 1, len(objective.summed))
+        losses = rng.lognormal(0, 1, len(objective.summed))
         while True:
-            block = plan_move(objective, sums, bits, reluctance, budget)
+            block = plan_move(objective, sums, bits, losses, budget)
             excess = ENTRY_BYTES * block.entries * states.shape[1] / self._max_bytes
             if excess <= 1 or bits <= self._safe_bits:
                 break
@@ -104,7 +105,7 @@ class NeighbourhoodSearch:
 
     def _noise(self, objective: Objective, budget: Budget) -> FloatArray:
         owner = objective.problem.state_owner
-        budget.charge(2e-8 * len(owner) * self._members)
+        budget.charge(2 * prices.ENTRY * len(owner) * self._members)
         return self._rng.gumbel(size=(len(owner), self._members)) * ~objective.summed[owner, None]
 
     def _keep(self, states: IntArray, scores: FloatArray) -> BoundUpdate:

@@ -1,10 +1,15 @@
-"""The upper bound on a maximum: mini-buckets that cool toward temperature 0, and the assignments read off them."""
+"""The upper bound on a maximum: mini-buckets that cool toward temperature 0, and the assignments read off them.
+
+A sum of maxima is at least the maximum of the sums, so any order gives a bound. One that maximises early loses by
+that, and one that maximises last loses by its width. So orders delay the maximised variables by different amounts.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..exact.orders import LAST, Order, OrderFinder
 from ..minibucket.beam import beam_search, beam_width
 from ..minibucket.descent import BucketDescent
 from ..minibucket.heuristics import Heuristics
@@ -14,16 +19,63 @@ from ..minibucket.schedule import SizeSchedule
 from ..minibucket.sizing import plan_buckets
 from ..minibucket.splitting import Heuristic
 from ..model.arrays import IntArray
+from ..model.draws import free_variables
 from ..model.objective import BoundUpdate, Objective
 from ..runtime import prices
+from ..runtime.allowances import PREPARATION_SHARE, SIDE_MEMORY
 from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
-from .orders import MaxOrders
+from ..runtime.pace import Pace
 
-# The beam may take this share of the time, and of the memory.
-_BEAM_SHARE = 0.2
+# The edges of fill by which maximised variables are delayed, in the order of trial. `LAST` puts them after all sums.
+_DELAYS = (30.0, 6.0, LAST, 0.5)
+# Maximising early loses little if a summed variable's entropy is under this multiple of the objective's scale.
+_FROZEN = 8e-3
+# Where maximising last costs fewer bits than this, it needs few splits, so the longest delays are tried first.
+_NEARLY_EXACT_COST = 36
 # With less time to the deadline than this many of the shortest passes, greedy decoding takes the beam's place.
 _BEAM_PASSES = 10
+
+
+class MaxOrders:
+    """An `OrderSource`. ``narrowest`` is the best order so far that maximises last, and so can be exact."""
+
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self._objective, self.problem, self.seed = objective, objective.problem, seed
+        self.finder, self.pace = OrderFinder(objective.problem, seed), Pace()
+        self.orders: list[Order] = []
+        self.narrowest = Order([], math.inf)
+        # A guess at the nats by which the sum exceeds its largest term.
+        self.entropy = math.inf
+        self._maximised = np.flatnonzero(objective.maximised).tolist()
+        self._plain: Order | None = None
+
+    def plain_order(self, budget: Budget) -> Order:
+        """Return the min-fill order that maximises last. Two sweeps are considered for `narrowest` too."""
+        if self._plain is None:
+            finder = self.finder
+            for sweep in (finder.sweep(budget).variables, free_variables(self.problem).tolist()):
+                self._consider(finder.priced(sorted(sweep, key=self._objective.maximised.__getitem__), budget))
+            self._plain = self._consider(finder.min_fill(finder.patience(budget), last=self._maximised))
+        return self._plain
+
+    def another_order(self, budget: Budget, rng: np.random.Generator | None = None) -> None:
+        objective, finder, number = self._objective, self.finder, len(self.orders)
+        delays: Sequence[float] = _DELAYS if objective.summed.any() else [LAST]
+        if self.narrowest.log2_cost < _NEARLY_EXACT_COST:
+            delays = sorted(delays, reverse=True)
+        elif self.entropy < _FROZEN * objective.scale * objective.summed.sum():
+            delays = sorted(delays)
+        delay, shuffled = delays[number % len(delays)], number >= len(delays)
+        if delay == LAST and not shuffled:
+            self.orders.append(self.plain_order(budget))
+        else:
+            order = finder.min_fill(finder.patience(budget), shuffled, self._maximised, rng, delay)
+            self.orders.append(self._consider(order) if delay == LAST else order)
+
+    def _consider(self, order: Order) -> Order:
+        self.narrowest = min(self.narrowest, order, key=lambda order: order.log2_cost)
+        return order
 
 
 class Relaxation:
@@ -32,7 +84,7 @@ class Relaxation:
     def __init__(self, objective: Objective, max_bytes: float, rng: np.random.Generator) -> None:
         self._objective, self._max_bytes, problem = objective, max_bytes, objective.problem
         self._orders = MaxOrders(objective, int(rng.integers(2**31)))
-        self._schedule = SizeSchedule(Heuristics(self._orders), math.inf, (1 - _BEAM_SHARE) * max_bytes, objective)
+        self._schedule = SizeSchedule(Heuristics(self._orders), math.inf, (1 - SIDE_MEMORY) * max_bytes, objective)
         self._spent = 0.0
         self._least_pass_seconds = prices.VARIABLE * problem.free_count + prices.FACTOR * problem.factor_count
         self.decoded: IntArray | None = None
@@ -60,7 +112,7 @@ class Relaxation:
 
     def tighten(self, budget: Budget, entropy: float = math.inf) -> Iterator[BoundUpdate]:
         """Spend ``budget`` on the bound, and then set `decoded`. ``entropy`` guides the choice of orders."""
-        schedule, decoding = self._schedule, _BEAM_SHARE * budget.remaining
+        schedule, decoding = self._schedule, PREPARATION_SHARE * budget.remaining
         share, self._orders.entropy = budget.part(budget.remaining - decoding), entropy
         self._spent += share.remaining
         if not self._orders.orders:
@@ -88,6 +140,6 @@ class Relaxation:
             self.decoded = passes.decode()
             return bound
         proposal = Proposal(passes, parameters, budget, temperatures)
-        width = beam_width(objective, proposal, pace.price(seconds, budget), _BEAM_SHARE * self._max_bytes)
+        width = beam_width(objective, proposal, pace.price(seconds, budget), SIDE_MEMORY * self._max_bytes)
         self.decoded = beam_search(objective, proposal, width, budget)
         return proposal.log_ceiling

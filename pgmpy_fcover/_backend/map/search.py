@@ -13,6 +13,7 @@ from ..model.arrays import BoolArray, IntArray
 from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
 from ..model.restriction import Restriction
 from ..presolve.presolved import PresolvedModel
+from ..runtime.allowances import PREPARATION_SHARE, SHORT_WORK
 from ..runtime.budget import Budget
 from ..session.record import Incumbent, Record
 from .neighbourhood_search import MEMBERS, NeighbourhoodSearch
@@ -20,14 +21,10 @@ from .presolve import presolve_maximum, presolved_assignment
 from .relaxation import Relaxation
 from .toulbar2 import Toulbar2
 
-# Preparing was hurried if it used over one part in so many of its time, and is redone with so many times more.
+# A presolve that used a quarter of its time may have been cut short, so a call with four times as much repeats it.
 _HURRY = 4
-# An exact answer that takes longer than this waits, since a search may well be quicker.
-_QUICK_SECONDS = 1.0
-# The last lap relaxes even if the shortest run is this many times its share, since no other will.
+# The last round relaxes even if the shortest run takes this many times its share, since it is the last chance.
 _LAST_OVERRUN = 4
-# Annealing gets this share of the time for moves.
-_ANNEALING_SHARE = 0.3
 
 
 class _Engines(NamedTuple):
@@ -48,13 +45,13 @@ class MapSearch(Incumbent):
         self._anneals = True
         # The seconds that were allowed for preparing, if they may have been too few.
         self._hurried_in = math.inf
-        # The seconds of all laps so far.
+        # The seconds of all rounds so far.
         self.spent = 0.0
 
     @property
     def size(self) -> int:
-        """The variables that simplification has left."""
-        return int((self._ready.presolved.problem.cards > 1).sum())
+        """The number of variables that the presolve has left."""
+        return self._ready.presolved.problem.free_count
 
     @property
     def pinned(self) -> int:
@@ -84,14 +81,12 @@ class MapSearch(Incumbent):
         """Presolve, and solve what is left if it is narrow."""
         max_bytes, rng, allowed = self._local.max_bytes, self._rng, budget.remaining
         presolved, objective = presolve_maximum(self.objective, budget)
-        moves, relaxation = (
-            NeighbourhoodSearch(objective, max_bytes, rng, budget),
-            Relaxation(objective, max_bytes, rng),
-        )
+        moves = NeighbourhoodSearch(objective, max_bytes, rng, budget)
+        relaxation = Relaxation(objective, max_bytes, rng)
         self._engines = _Engines(presolved, objective, moves, relaxation, Toulbar2(objective, max_bytes))
         self._hurried_in = max(allowed, 0.0) if _HURRY * budget.spent > allowed else math.inf
         yield BoundUpdate(objective.crude_bound)
-        yield self._postsolved(relaxation.solved(budget.part(_QUICK_SECONDS)))
+        yield self._postsolved(relaxation.solved(budget.part(SHORT_WORK)))
 
     def take(self, states: IntArray, budget: Budget) -> Iterator[BoundUpdate]:
         """Start the next moves from the best of ``(variables, assignments)`` of the whole problem too."""
@@ -111,12 +106,12 @@ class MapSearch(Incumbent):
                 yield self._postsolved(moves.take(relaxation.decoded[:, None], budget))
 
     def move(self, budget: Budget) -> Iterator[BoundUpdate]:
-        """Anneal, unless that has found nothing possible before, and then breed."""
+        """Anneal, unless that has found nothing possible before, and then search neighbourhoods."""
         _, objective, moves, *_ = self._ready
         if not is_tight(moves.score, self.score):
             yield from self.take(self.assignment[:, None], budget)
         if self._anneals and not budget.expired:
-            share = budget.part(_ANNEALING_SHARE * budget.remaining)
+            share = budget.part(PREPARATION_SHARE * budget.remaining)
             states = annealed(objective, MEMBERS // 2, self._local.max_bytes, self._rng, share)
             self._anneals = not states.size or scores_of(objective.problem, states).max() > -math.inf
             yield self._postsolved(moves.take(states, budget))
@@ -124,7 +119,7 @@ class MapSearch(Incumbent):
             yield from map(self._postsolved, moves.generation(budget))
 
     def prove(self, budget: Budget) -> Iterator[BoundUpdate]:
-        """Hand the problem to toulbar2, which knows no sums."""
+        """Hand the problem to toulbar2, which cannot sum variables out."""
         _, _, moves, _, toulbar2 = self._ready
         known = BoundUpdate(self.upper_bound, moves.best, self.score)
         with contextlib.closing(toulbar2.search(known, budget)) as search:

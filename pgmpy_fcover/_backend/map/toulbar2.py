@@ -22,30 +22,33 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import IntArray
-from ..model.clauses import zero_holders
 from ..model.objective import BoundUpdate, Objective, tie_width
-from ..runtime.budget import Budget
+from ..model.sat import zero_holders
+from ..runtime import prices
+from ..runtime.allowances import TRIAL_SHARE
+from ..runtime.budget import POLL_SECONDS, Budget
 
 _SCRIPT = Path(__file__).with_name("toulbar2_child.py")
 _BOUND = re.compile(rb"(?:Optimality gap: \[|Initial lower and upper bounds: \[|Proved: )(\d+)\b")
 _STATES = re.compile(rb"(?: \d+)+\s*")
 # Costs travel as floats, which hold whole numbers up to 2^53.
 _MOST_COST = 2.0**52
-# As shares of the width of a tie: what rounding may add to a score, and the least gain that is looked for.
-# Together they stay under 1, and the second keeps ties from being searched.
-_ROUNDING, _LEAST_GAIN = 0.2, 0.4
-# Seconds between looks at the clock, at Ctrl-C and at the progress bar.
-_POLL_SECONDS = 0.1
-# Priced seconds before the search begins: to start, and for each factor and entry. An entry takes this many bytes.
-_START_SECONDS, _FACTOR_SECONDS, _ENTRY_SECONDS, _ENTRY_BYTES = 0.08, 2e-5, 3e-7, 64
-# Priced seconds of a backtrack: for each factor, and for each entry up to so many, since most are soon ruled out.
-_BACKTRACK_FACTOR_SECONDS, _BACKTRACK_ENTRY_SECONDS, _MOST_ENTRIES = 3e-7, 4e-8, 10**5
+# Rounding the costs may add this share of the width of a tie to a score.
+_ROUNDING = 0.2
+# The search looks only for gains of this share of a tie. The two shares add up to less than 1, so a proof holds.
+_LEAST_GAIN = 0.4
+# An entry takes this many bytes in the child process.
+_ENTRY_BYTES = 64
+# A backtrack visits at most this many entries, since most are soon ruled out.
+_MOST_ENTRIES = 10**5
+# No search is begun on a gap of this many times the objective's scale.
+_HOPELESS_GAP = 40.0
+# A search ends after its trial if its own gap is still this many times that scale.
+_HOPELESS_OWN_GAP = 15.0
+# A trial takes at least this many times as long as loading the problem.
+_TRIAL_LOADINGS = 6
 # A search that is limited by backtracks is stopped all the same if it takes this many times its price.
 _PATIENCE = 8
-# Gaps, as multiples of the objective's scale, that no search closes: ours, and its own after a trial.
-_HOPELESS_GAP, _HOPELESS_OWN_GAP = 40.0, 15.0
-# A trial is as long as so many loadings, or this share of the time.
-_TRIAL_LOADINGS, _TRIAL_SHARE = 6, 0.1
 
 
 def is_installed() -> bool:
@@ -99,23 +102,20 @@ class Toulbar2:
     def __init__(self, objective: Objective, max_bytes: float) -> None:
         self._objective, self._max_bytes = objective, max_bytes
         entries, factors = sum(tables.size for _, tables in objective.problem.groups), objective.problem.factor_count
-        self._loading = _START_SECONDS + _FACTOR_SECONDS * factors + _ENTRY_SECONDS * entries
+        self._loading = prices.INTERPRETER + prices.VARIABLE * factors + prices.LISTED * entries
         visited = min(entries, _MOST_ENTRIES)
-        self._backtrack = _BACKTRACK_FACTOR_SECONDS * (factors + 100) + _BACKTRACK_ENTRY_SECONDS * visited
+        self._backtrack = prices.LISTED * (factors + 100) + prices.COPIED * visited
         self._can_run = factors > 0 and _ENTRY_BYTES * entries <= max_bytes
-        # The score and the seconds of the latest trial that left no hope. The next must beat one or double the other.
-        self._hopeless_score, self._hopeless_trial = -math.inf, 0.0
 
     def search(self, known: BoundUpdate, budget: Budget) -> Generator[BoundUpdate, None, None]:
-        """Try to beat what is ``known``, and yield update, if only of nothing, several times a second.
+        """Try to beat what is ``known``, and yield an update, which may be empty, several times a second.
 
         Its assignments come unscored. Closing the generator ends the search. One that fails ends with a warning.
         """
         objective, score = self._objective, known.score
-        trial = max(_TRIAL_LOADINGS * self._loading, _TRIAL_SHARE * budget.remaining)
-        is_repeat = score <= self._hopeless_score and trial < 2 * self._hopeless_trial
+        trial = max(_TRIAL_LOADINGS * self._loading, TRIAL_SHARE * budget.remaining)
         is_far = _is_far(score, known.upper_bound, _HOPELESS_GAP * objective.scale)
-        if is_repeat or is_far or not self._can_run or budget.remaining < 2 * self._loading:
+        if is_far or not self._can_run or budget.remaining < 2 * self._loading:
             return
         costs = Costs(objective, score)
         bound = costs.ceiling
@@ -126,7 +126,6 @@ class Toulbar2:
                 if update.assignment is not None:
                     score, trial = max(score, objective.problem.score(update.assignment)), max(trial, 2 * budget.spent)
                 if budget.spent > trial and _is_far(score, bound, _HOPELESS_OWN_GAP * objective.scale):
-                    self._hopeless_score, self._hopeless_trial = score, trial
                     return
 
     def _lines(self, costs: Costs, known: BoundUpdate, budget: Budget) -> Generator[bytes, None, None]:
@@ -148,7 +147,7 @@ class Toulbar2:
             with _child(pickle.dumps(job)) as lines:
                 while not clock.expired:
                     try:
-                        line = lines.get(timeout=min(_POLL_SECONDS, max(clock.remaining, 0.0)))
+                        line = lines.get(timeout=min(POLL_SECONDS, max(clock.remaining, 0.0)))
                     except queue.Empty:
                         line = b""
                     if line is None:

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray
+from ..model.arrays import LOWEST, FloatArray, IntArray
 from ..model.draws import free_variables
 from ..model.objective import Objective
+from ..runtime import prices
+from ..runtime.allowances import PREPARATION_SHARE
 from ..runtime.budget import Budget
 from .descent import BucketDescent
 from .proposal import Proposal
 
-# Priced seconds of a variable: for NumPy's calls, and for each partial assignment, its states and its open variables.
-_CALLS_SECONDS, _STATE_SECONDS, _SLOT_SECONDS = 5e-5, 3e-8, 7e-10
+# The range of a beam's width.
 _NARROWEST, _WIDEST = 16, 2**16
-# A beam that only finds a start is at most this wide, and is priced at this for each variable.
-_STARTING_WIDTH, _BEAM_SECONDS = 256, 1.2e-4
+# A beam that only finds a start for another search is at most this wide.
+_STARTING_WIDTH = 256
 
 
 def beam_width(objective: Objective, proposal: Proposal, seconds: float, max_bytes: float) -> int:
@@ -26,13 +27,15 @@ def beam_assignment(run: BucketDescent, max_bytes: float, budget: Budget) -> Int
     """Return a likely assignment, perhaps an impossible one, from a bound on ln Z; ``None`` if that takes too long."""
     problem, price = run.problem, run.price
     seconds = price.pass_seconds / 2 + price.setup_seconds * (not run.holds_tables)
-    if run.best is None or seconds + _BEAM_SECONDS * (problem.cards > 1).sum() > budget.remaining:
+    if run.best is None or seconds + 2 * prices.CALLS * problem.free_count > budget.remaining:
         return None
     budget.charge(price.pass_seconds / 2)
     objective, passes = Objective(problem, np.zeros(len(problem.cards), dtype=bool)), run.passes(budget)
     run.release()
     proposal = Proposal(passes, run.best, budget, np.ones(len(problem.cards)))
-    width = min(beam_width(objective, proposal, budget.remaining / 4, max_bytes - price.bytes), _STARTING_WIDTH)
+    width = min(
+        beam_width(objective, proposal, PREPARATION_SHARE * budget.remaining, max_bytes - price.bytes), _STARTING_WIDTH
+    )
     return beam_search(objective, proposal, width, budget)
 
 
@@ -43,7 +46,7 @@ def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Bu
     only the best goes on, as in dynamic programming.
     """
     variables = free_variables(objective.problem)
-    budget.charge(proposal.fixed_seconds + _CALLS_SECONDS * len(variables) + width * _seconds_each(objective, proposal))
+    budget.charge(proposal.fixed_seconds + prices.CALLS * len(variables) + width * _seconds_each(objective, proposal))
     slots = np.zeros((proposal.slot_count, 1), proposal.state_type)
     # A key is a random linear hash of the open variables' states. A collision only loses a candidate.
     salts = np.random.default_rng(0).integers(2**62, size=proposal.slot_count)
@@ -53,7 +56,7 @@ def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Bu
         gains = bucket.read(slots)
         if objective.summed[variables[bucket.row]]:
             # The best state stands for the whole sum.
-            gains += np.logaddexp.reduce(gains) - np.maximum(gains.max(axis=0), -1e300)
+            gains += np.logaddexp.reduce(gains) - np.maximum(gains.max(axis=0), LOWEST)
         for slot in closing:
             keys -= slots[slot] * salts[slot]
         if gains.max() == -np.inf:
@@ -75,10 +78,8 @@ def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Bu
 
 
 def _seconds_each(objective: Objective, proposal: Proposal) -> float:
-    slots = proposal.slot_count * len(proposal.buckets)
-    return (
-        proposal.particle_seconds + _STATE_SECONDS * len(objective.problem.state_owner) + _SLOT_SECONDS * slots + 1e-9
-    )
+    slots, states = proposal.slot_count * len(proposal.buckets), len(objective.problem.state_owner) + 1
+    return proposal.particle_seconds + prices.COPIED * states + prices.STREAMED / 2 * slots
 
 
 def _lifetimes(proposal: Proposal) -> list[tuple[list[int], bool]]:

@@ -10,11 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray, Scope, joined, lattice, ragged_range, starts_of, strides_of, sum_by
+from ..model.arrays import (
+    CACHED_ENTRIES,
+    FloatArray,
+    IntArray,
+    Scope,
+    joined,
+    lattice,
+    ragged_range,
+    starts_of,
+    strides_of,
+    sum_by,
+)
 from ..runtime.threads import for_each
-from .broadcasting import BroadcastTree
-
-_CACHED_ENTRIES = 2**16
+from .broadcasting import broadcast_of
 
 
 class Link(NamedTuple):
@@ -159,40 +168,37 @@ class LargeBlock(Block):
         card = cards[region.scope[0]]
         widths = np.array([region.size // card])
         super().__init__(np.array([region.number]), widths, card, first_column, bool(region.shifts))
-        self._region = region
-        scopes, self._factors = [], []
+        self._factors = []
         for scope, table in region.factors:
-            scopes.append(tuple(v for v in region.scope if v in scope))
-            self._factors.append(table.transpose([scope.index(v) for v in scopes[-1]]))
-        self._inputs = BroadcastTree(
-            cards, region.scope, [*scopes, *(link.scope for link in region.messages + region.shifts)]
+            axes = [scope.index(variable) for variable in region.scope if variable in scope]
+            self._factors.append((broadcast_of(cards, region.scope, scope), table.transpose(axes)))
+        self._messages, self._shifts = (
+            [(broadcast_of(cards, region.scope, scope), slice(start, stop)) for scope, start, stop in links]
+            for links in (region.messages, region.shifts)
         )
-        self._shifts = BroadcastTree(cards, region.scope, [link.scope for link in region.shifts])
 
     def spread(self, values: FloatArray) -> FloatArray:
         return values
 
     def assemble(self, messages: FloatArray, shifts: FloatArray) -> None:
-        inputs = [*self._factors, *_views(messages, self._region.messages), *_views(shifts, self._region.shifts)]
-        self._inputs.add(self.table, inputs, overwrite=True)
+        self.table[...] = 0.0
+        for broadcast, table in [*self._factors, *((each, messages[part]) for each, part in self._messages)]:
+            broadcast.add(self.table, table)
+        self.shift(shifts)
 
     def shift(self, change: FloatArray) -> None:
-        self._shifts.add(self.table, _views(change, self._region.shifts))
+        for broadcast, part in self._shifts:
+            broadcast.add(self.table, change[part])
 
     def to_shifts(self, beliefs: FloatArray, marginals: FloatArray) -> None:
-        self._shifts.totals(beliefs, _views(marginals, self._region.shifts))
+        for broadcast, part in self._shifts:
+            marginals[part] = broadcast.total(beliefs)
 
     def to_messages(self, beliefs: FloatArray, marginals: FloatArray) -> None:
-        region = self._region
-        self._inputs.totals(
-            beliefs, [*[None] * len(region.factors), *_views(marginals, region.messages), *[None] * len(region.shifts)]
-        )
+        for broadcast, part in self._messages:
+            marginals[part] = broadcast.total(beliefs)
 
     def each_part(self, action: Callable[[slice], object]) -> None:
         card, width = self.table.shape
-        step = max(1, _CACHED_ENTRIES // card)
+        step = max(1, CACHED_ENTRIES // card)
         for_each(action, [slice(start, start + step) for start in range(0, width, step)], self.table.size)
-
-
-def _views(vector: FloatArray, links: list[Link]) -> list[FloatArray]:
-    return [vector[start:stop] for _, start, stop in links]

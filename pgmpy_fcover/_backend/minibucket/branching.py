@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray
+from ..model.arrays import TINY, FloatArray, IntArray
 from ..model.problem import Problem
 from ..model.restriction import restrict_to_support
 from ..runtime.anytime import Horizon, Status
@@ -17,21 +17,20 @@ from .descent import BucketDescent
 from .runs import Run
 from .schedule import SizeSchedule
 from .sizing import fit_buckets
-from .splitting import Heuristic
-from .tree import BucketTree
+from .splitting import BucketTree, Heuristic
 
-# A branch starts cold, and must catch up with the whole: it gets as many passes as that had, within this range.
+# A branch starts without shifts, so it gets as many passes as the root had, within this range.
 _FEWEST_PASSES, _MOST_PASSES = 10, 40
-# The likely half of a variable's states is the fewest that hold this share of its belief, and half of them at most.
+# One branch gets a variable's likeliest states, up to this share of its belief or half of the states.
 _LIKELY_MASS = 0.7
-# Even a variable that is all but certain frees room, so its entropy counts as this much more.
+# Entropies are raised by this, since clamping even a nearly certain variable makes its regions smaller.
 _LEAST_ENTROPY = 0.05
 # Branching has converged when this many rounds together have gained less than the tolerance.
 _PATIENCE = 8
 
 
 class Branch(NamedTuple):
-    """A bound on the mass without the ``excluded`` states, and two sets of states to split it by, or none if exact."""
+    """A bound on ln Z without the ``excluded`` states, and two sets of states to split it by, or none if exact."""
 
     bound: float
     excluded: IntArray
@@ -68,7 +67,7 @@ class Branching:
     """Best first. The branches cover all assignments at every moment, and none has a higher bound than its parent."""
 
     def __init__(self, schedule: SizeSchedule) -> None:
-        """It waits until ``schedule`` has converged, and goes on from that bound."""
+        """Branching waits until ``schedule`` has converged, and starts from its bound."""
         self._schedule = schedule
         self._branches: list[Branch] = []
         self._trajectory = [math.inf]
@@ -77,26 +76,29 @@ class Branching:
     def upper_bound(self) -> float:
         return self._trajectory[-1]
 
-    def _begin(self, root: Run) -> None:
+    def _begin(self, root: Run, passes: int) -> None:
         assert root.beliefs is not None
-        problem, plan, passes = root.problem, root.plan, min(max(len(root.trajectory), _FEWEST_PASSES), _MOST_PASSES)
+        problem, plan = root.problem, root.plan
         self._bounder = Bounder(problem, plan.heuristic, plan.max_states, self._schedule.room, passes)
-        self._branch_price = plan.price.setup_seconds + passes * plan.price.pass_seconds
         self._branches = [Branch(root.bound, np.zeros(0, dtype=np.intp), _halves(problem, root.tree, root.beliefs))]
         self._trajectory = [root.bound]
 
     def step(self, horizon: Horizon, tol: float) -> Status:
         """Split the heaviest branch, or as many as keep the workers busy."""
         budget, root = horizon.budget, self._schedule.best
-        if self.upper_bound == math.inf:
-            if root is None or root.tree.is_exact or not self._schedule.has_converged:
-                return Status.WAITING
-            self._begin(root)
+        if root is None or root.tree.is_exact or not self._schedule.has_converged:
+            return Status.WAITING
+        passes = min(max(len(root.trajectory), _FEWEST_PASSES), _MOST_PASSES)
+        price = root.price.setup_seconds + passes * root.price.pass_seconds
+        if self._schedule.pace.seconds(2 * price, budget) > horizon.remaining:
+            return Status.WAITING
+        if not self._branches:
+            self._begin(root, passes)
         self._schedule.release()
         workers, heaviest_first = current_workers(), sorted(self._branches, key=lambda branch: -branch.bound)
         parents = [branch for branch in heaviest_first if branch.halves][: math.ceil(workers.planned(budget) / 2)]
         parts = [np.concatenate([parent.excluded, half]) for parent in parents for half in parent.halves]
-        children = workers.run(self._bounder, Bounder.bound, parts, budget, self._branch_price * len(parts))
+        children = workers.run(self._bounder, Bounder.bound, parts, budget, price * len(parts))
         for parent in parents:
             own = [child._replace(bound=min(child.bound, parent.bound)) for child in (next(children), next(children))]
             self._branches = [*(branch for branch in self._branches if branch is not parent), *own]
@@ -113,7 +115,7 @@ def _halves(problem: Problem, tree: BucketTree, beliefs: FloatArray) -> tuple[In
     room = np.zeros(count)
     for scope, size in zip(tree.scopes, tree.sizes, strict=True):
         room[list(scope)] += size * (regions[scope[0]] > 1)
-    entropies = np.bincount(problem.state_owner, -beliefs * np.log(np.maximum(beliefs, 1e-300))) + _LEAST_ENTROPY
+    entropies = np.bincount(problem.state_owner, -beliefs * np.log(np.maximum(beliefs, TINY))) + _LEAST_ENTROPY
     gains = np.array([np.maximum(regions - 1, 0), room]) * entropies
     variable = int((gains / gains.max(axis=1, keepdims=True)).sum(axis=0).argmax())
     own = beliefs[problem.states_of(variable)]

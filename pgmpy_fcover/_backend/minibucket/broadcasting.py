@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -47,17 +47,13 @@ class Broadcast:
             lengths, flags = zip(*tail, strict=True)
             self._tail = lattice(lengths, strides_of(lengths, flags))
 
-    def add(self, table: FloatArray, small: FloatArray, *, overwrite: bool = False) -> None:
+    def add(self, table: FloatArray, small: FloatArray) -> None:
         if self._tail is not None:
             small = small.reshape(-1, self._tail[-1] + 1).take(self._tail, axis=1, mode="wrap")
         table, small = table.reshape(self._shape), small.reshape(self._narrow)
 
         def work(rows: slice) -> None:
-            part, addend = table[rows], small[rows] if len(small) > 1 else small
-            if overwrite:
-                part[...] = addend
-            else:
-                part += addend
+            table[rows] += small[rows] if len(small) > 1 else small
 
         half = len(table) // 2
         halves = [slice(half), slice(half, None)] if worth_threads(table.size) else [slice(None)]
@@ -70,53 +66,9 @@ class Broadcast:
         return sums.ravel()
 
 
-_spread = functools.lru_cache(maxsize=1024)(Broadcast)
+_broadcast = functools.lru_cache(maxsize=1024)(Broadcast)
 
 
-class BroadcastTree:
-    """Several tables over subsets of one ``scope``, each with its axes in that scope's order.
-
-    Small ones meet in a table of middle size first, which spares passes over the large one.
-    """
-
-    def __init__(self, cards: Sequence[int], scope: Scope, inputs: Sequence[Scope]) -> None:
-        def size(variables: set[int]) -> int:
-            return math.prod(map(cards.__getitem__, variables))
-
-        most = size(set(scope)) // 16
-        groups: list[tuple[set[int], list[int]]] = []
-        for number in sorted(range(len(inputs)), key=lambda number: -size(set(inputs[number]))):
-            for variables, members in groups[-8:]:
-                if size(variables.union(inputs[number])) <= most:
-                    variables.update(inputs[number])
-                    members.append(number)
-                    break
-            else:
-                groups.append((set(inputs[number]), [number]))
-        self._branches: list[tuple[Broadcast, list[int], BroadcastTree | None, int]] = []
-        for variables, members in groups:
-            spread = _spread(tuple(cards[v] for v in scope), tuple(v in variables for v in scope))
-            middle = tuple(v for v in scope if v in variables)
-            inner = BroadcastTree(cards, middle, [inputs[number] for number in members]) if len(members) > 1 else None
-            self._branches.append((spread, members, inner, size(variables)))
-
-    def add(self, table: FloatArray, inputs: Sequence[FloatArray], *, overwrite: bool = False) -> None:
-        """Add the inputs to ``table``, or replace it by their sum."""
-        if overwrite and not self._branches:
-            table[...] = 0.0
-        for spread, members, inner, size in self._branches:
-            addend = inputs[members[0]]
-            if inner is not None:
-                addend = np.empty(size)
-                inner.add(addend, [inputs[number] for number in members], overwrite=True)
-            spread.add(table, addend, overwrite=overwrite)
-            overwrite = False
-
-    def totals(self, table: FloatArray, outputs: Sequence[FloatArray | None]) -> None:
-        """Write the sums of ``table`` over each input's scope to ``outputs``, where there is one."""
-        for spread, members, inner, _ in self._branches:
-            wanted = [outputs[number] for number in members]
-            if inner is not None and any(output is not None for output in wanted):
-                inner.totals(spread.total(table), wanted)
-            elif wanted[0] is not None:
-                wanted[0][:] = spread.total(table)
+def broadcast_of(cards: Sequence[int], scope: Scope, part: Collection[int]) -> Broadcast:
+    """Return the relation between the tables over ``scope`` and over a ``part`` of it, with axes in the same order."""
+    return _broadcast(tuple(cards[v] for v in scope), tuple(v in part for v in scope))

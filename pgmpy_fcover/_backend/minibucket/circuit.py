@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse, vstack
 
 from ..model.arrays import (
+    CACHED_ENTRIES,
     BoolArray,
     FloatArray,
     IntArray,
@@ -25,26 +26,25 @@ from ..model.arrays import (
     starts_of,
 )
 from ..model.softmax import soft_max
+from ..runtime import prices
 from ..runtime.budget import Budget
-from .tree import BucketTree
+from .splitting import BucketTree
 
-# Priced seconds of a forward and a backward pass: for a block, an entry of a table, and an input added to an entry.
-_BLOCK_SECONDS, _ENTRY_SECONDS, LINK_SECONDS = 6e-5, 1.2e-8, 4e-9
+# A link is one input that is added to one entry. With its part of the tables, it takes this many bytes.
+_LINK_BYTES = 32
+# A circuit with more links than this misses the caches too often.
+_MOST_LINKS = 2**25
 # Compiling takes as long as this many passes.
 COMPILING_PASSES = 8
-# A link, with its part of the tables, takes this many bytes. More than the most would leave the caches too far behind.
-_LINK_BYTES, _MOST_LINKS = 32, 2**25
-# Links are worked out in batches that stay in the caches.
-_LINKS_AT_ONCE = 2**17
 
 
 def circuit_price(blocks: float, entries: float, links: float) -> float:
-    return _BLOCK_SECONDS * blocks + _ENTRY_SECONDS * entries + LINK_SECONDS * links
+    return prices.CALLS * blocks + prices.ENTRY * entries + prices.GATHERED * links
 
 
 def links_within(price: float, max_bytes: float) -> float:
     """Return about how many links fit, if a pass is to have that price."""
-    return min(price / (2 * LINK_SECONDS), max_bytes / _LINK_BYTES, _MOST_LINKS)
+    return min(price / (2 * prices.GATHERED), max_bytes / _LINK_BYTES, _MOST_LINKS)
 
 
 def bytes_of(*parts: Any) -> int:
@@ -80,7 +80,7 @@ class Terms(NamedTuple):
         for alike in groups_of(label_rows(shapes)[1]):
             own = np.flatnonzero(shapes[alike[0]] > 1)
             grid = np.indices(shapes[alike[0], own].tolist(), dtype=np.int32).reshape(len(own), -1)
-            states, step = grid.astype(float), max(1, _LINKS_AT_ONCE // grid.shape[1])
+            states, step = grid.astype(float), max(1, CACHED_ENTRIES // grid.shape[1])
             for which in (alike[start : start + step] for start in range(0, len(alike), step)):
                 yield which, grid, (strides[which][:, own] @ states).astype(np.intp) + self.offsets[which, None]
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -10,22 +10,28 @@ from ..model.arrays import FloatArray
 from ..model.problem import Problem
 from ..runtime.budget import Budget
 from .passes import LevelPasses, Parameters, Passes
-from .tree import BucketPrice, BucketTree
+from .splitting import BucketPrice, BucketTree
 
-# A region's weight keeps at least this part of an even share, which shrinks at each pass down to the last.
-# Small weights sharpen beliefs until matching overshoots, so they are allowed only once the shifts have settled.
-_FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 0.6, 0.85, 0.02
+# A region's weight keeps at least this part of an even share at first, since small weights make matching overshoot.
+_FIRST_FLOOR = 0.6
+# That floor shrinks by this factor in each pass, down to the last floor.
+_FLOOR_DECAY = 0.85
+_LAST_FLOOR = 0.02
+# The learning rate of the weights starts at this value, and stays in this range.
+_FIRST_RATE = 1.8
+_RATES = 0.01, 50.0
+# The log of a weight changes by at most this in a pass.
+_LARGEST_CHANGE = 0.4
 # Matching is guided by beliefs that keep this part of the pass before. Without it, passes swing back and forth.
 _BELIEF_MEMORY = 0.25
 _MOST_MOMENTUM = 0.8
-# The weights' first rate, its range, and the largest change in the log of a weight.
-_FIRST_RATE, _RATES, _LARGEST_CHANGE = 1.8, (0.01, 50.0), 0.4
 
 Tables = TypeVar("Tables", bound=LevelPasses)
+AnyRun = TypeVar("AnyRun", bound="Descent[Any]")
 
 
 class Descent(ABC, Generic[Tables]):
-    """``bound`` is the least that any pass gave, and ``best`` its parameters, which is never written to again."""
+    """``bound`` is the least that any pass gave, and ``best`` has its parameters, which are never written to again."""
 
     def __init__(self, problem: Problem, region_count: int, price: BucketPrice) -> None:
         self.problem, self.price = problem, price
@@ -67,7 +73,7 @@ class Descent(ABC, Generic[Tables]):
         self.latest, self._last_bound, self._streak = self.best, self.bound, 0
 
     def visit_best(self, budget: Budget) -> Tables:
-        """Return the tables, clamping the beliefs of the best parameters."""
+        """Return the tables, which then hold the beliefs of the best parameters."""
         passes = self.passes(budget)
         assert self.best is not None
         budget.charge(self.price.pass_seconds / 2)
@@ -126,3 +132,31 @@ class BucketDescent(Descent[Passes]):
 
     def _allocate(self, budget: Budget) -> Passes:
         return Passes(self.problem, self.tree, self.price.batched_states, budget)
+
+
+class RunPair(Generic[AnyRun]):
+    """The current run of a schedule, which alone holds tables, and the best of the earlier ones."""
+
+    def __init__(self) -> None:
+        self._leader: AnyRun | None = None
+        self.current: AnyRun | None = None
+
+    @property
+    def best(self) -> AnyRun | None:
+        return min((run for run in self._runs if run.best is not None), key=lambda run: run.bound, default=None)
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf if (best := self.best) is None else best.bound
+
+    @property
+    def retained_bytes(self) -> float:
+        return sum(run.retained_bytes for run in set(self._runs))
+
+    def release(self) -> None:
+        for run in self._runs:
+            run.release()
+
+    @property
+    def _runs(self) -> list[AnyRun]:
+        return [run for run in (self._leader, self.current) if run is not None]

@@ -1,4 +1,4 @@
-"""Untried ways to split the buckets, the likeliest winners first."""
+"""Partitioning heuristics that have not been tried yet, the most promising first."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -11,15 +11,15 @@ from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .splitting import Heuristic
 
-# A style is how many variables a region borrows, and whether nearby ones come first.
-Style = tuple[int, bool]
-PLAIN: Style = (0, False)
-BORROWING: Style = (3, False)
-_STYLES = (BORROWING, (3, True), PLAIN, (9, False))
+# A style is how many variables a region borrows.
+PLAIN, BORROWING = 0, 3
+_STYLES = BORROWING, PLAIN, 3 * BORROWING
 # Every so many heuristics, the leading order is tried in another style.
 _STYLE_TURN = 3
-# The search's first orders are min-fill and two sweeps. The sweeps seldom win, so they wait for this many others.
-_PLAIN_ORDERS, _SWEEPS_TURN = 3, 8
+# The search's first orders are min-fill and two sweeps.
+_PLAIN_ORDERS = 3
+# The sweeps seldom win, so they wait until this many other heuristics have been tried.
+_SWEEPS_TURN = 8
 
 
 class OrderSource(Protocol):
@@ -41,12 +41,12 @@ class Heuristics:
         self.source, self._fixed_order = source, fixed_order
         # Its own generator, so that a longer search for trees does not change which orders are raced.
         self._rng = np.random.default_rng([source.seed, 1])
-        self._tried: set[tuple[int, Style]] = set()
+        self._tried: set[tuple[int, int]] = set()
 
-    def first(self, style: Style) -> Heuristic:
+    def first(self, style: int) -> Heuristic:
         """Return the min-fill order, which splits best far more often than a narrower sweep does."""
         self._tried.add((0, style))
-        return Heuristic(self.source.orders[0].variables, *style)
+        return Heuristic(self.source.orders[0].variables, style)
 
     def fresh(self, leading: Heuristic, budget: Budget, *, varies_style: bool) -> Heuristic | None:
         """Return an untried variation on the ``leading`` heuristic."""
@@ -57,11 +57,11 @@ class Heuristics:
                 is_new = not any(own == style and orders[other].variables == variables for other, own in self._tried)
                 self._tried.add((number, style))
                 if is_new:
-                    return Heuristic(variables, *style)
+                    return Heuristic(variables, style)
         return None
 
-    def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, Style]]:
-        orders, style, tried = self.source.orders, (leading.borrowed, leading.nearby), len(self._tried)
+    def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, int]]:
+        orders, style, tried = self.source.orders, leading.borrowed, len(self._tried)
         yield min(range(len(orders)), key=lambda number: orders[number].log2_cost), style
         if (varies_style and tried % _STYLE_TURN == 0) or self._fixed_order:
             own = next(number for number, order in enumerate(orders) if order.variables is leading.order)

@@ -11,9 +11,9 @@ from ..model.problem import Problem
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 from .blocks import BatchedBlock, Block, LargeBlock, Link, RegionInputs
-from .tree import BucketTree, Match
+from .splitting import BucketTree, Match
 
-# A block of more regions would take too long to build between two looks at the deadline.
+# A block of more regions would take too long to build between two checks of the deadline.
 _REGIONS_IN_A_BLOCK = 2048
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..model.arrays import FloatArray, IntArray, joined, sum_by
 from ..model.problem import Problem
-from ..model.softmax import EXPONENT_FLOOR, inverse_of, raised_to, soft_max
+from ..model.softmax import EXPONENT_FLOOR, inverse_of, soft_max
 from ..runtime.budget import Budget
 from .blocks import Block
 from .levels import Level, compile_levels
-from .tree import BucketTree
+from .splitting import BucketTree
 
 _SMALLEST_BELIEF = 1e-30
 _FAR_BELOW = -1e200
@@ -26,7 +26,7 @@ class Parameters(NamedTuple):
 
 
 class LevelPasses:
-    """The tables of mini-buckets. All that they hold between calls is a hint, never part of a bound.
+    """The tables of mini-buckets. What they hold between calls only guides the next pass, and is no part of a bound.
 
     A variable at temperature 1 is summed out, and one at temperature 0 is maximised over. ``variable_of`` and
     ``match_counts`` have an entry for each region, and ``roots`` are the columns of the messages that are constants.
@@ -64,7 +64,7 @@ class LevelPasses:
     ) -> float:
         """Return the bound. A positive ``step`` first moves each bucket's shifts, in place, toward agreement.
 
-        The blocks are left clamping conditional distributions, or their log tables if ``scores`` is set.
+        The blocks are left with conditional distributions, or their log tables if ``scores`` is set.
         """
         weights = parameters.shares * temperatures[self.variable_of]
         inverse, pulls = inverse_of(weights), step * np.maximum(weights, 1e-12) * self._caution
@@ -127,12 +127,12 @@ class LevelPasses:
 
         def log_columns(part: slice) -> None:
             logs, sums[part] = soft_max(block.table[:, part], weights, inverse, terms[:, part])
-            logs -= raised_to(_FAR_BELOW, messages[part])
+            logs -= np.maximum(messages[part], _FAR_BELOW)
             logs *= inverse
             np.add(logs, np.log(marginals[part]), out=columns[part])
 
         def exponentiate(part: slice) -> None:
-            np.exp(raised_to(EXPONENT_FLOOR, columns[part] - peaks), out=columns[part])
+            np.exp(np.maximum(columns[part] - peaks, EXPONENT_FLOOR), out=columns[part])
 
         def weigh(part: slice) -> None:
             terms[:, part] *= columns[part] / (sums[part] * totals)

@@ -14,20 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray, strides_of
+from ..model.arrays import LOWEST, FloatArray, IntArray, strides_of
 from ..model.draws import cumulated, free_variables, state_type
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 from ..runtime.workers import Payload
 from .descent import BucketDescent
 from .passes import Parameters, Passes
-from .tree import BucketPrice, BucketTree
+from .splitting import BucketPrice, BucketTree
 
 # Single precision holds whole numbers up to this, and multiplies twice as fast.
 _EXACT_IN_FLOAT32 = 2**24
-# Priced seconds of a bucket: for NumPy's calls, and for each particle, given variable and table entry read.
-_CALLS_SECONDS, _PARTICLE_SECONDS, _GIVEN_SECONDS, _ENTRY_SECONDS = 1e-5, 7e-9, 3e-10, 3e-9
 
 
 class BucketDraw(NamedTuple):
@@ -90,7 +89,7 @@ class Proposal:
             self.buckets.append(self._bucket(passes, regions_of[variable], given[variable]))
         self.fixed_seconds = sum(bucket.fixed_seconds for bucket in self.buckets)
         self.particle_seconds = sum(bucket.particle_seconds for bucket in self.buckets)
-        budget.charge(3 * self.fixed_seconds + 8e-9 * sum(passes.tree.sizes))
+        budget.charge(3 * self.fixed_seconds + prices.ENTRY * sum(passes.tree.sizes))
 
     @property
     def trial_bytes(self) -> float:
@@ -115,7 +114,7 @@ class Proposal:
             own = passes.table_of(region)
             if len(regions) > 1 or self._keeps_logs:
                 # A column whose message is -inf is all -inf, and stays so.
-                own -= np.maximum(passes.message_of(region), -1e300)
+                own -= np.maximum(passes.message_of(region), LOWEST)
             else:
                 cumulated(own)
                 own /= own[-1].copy()
@@ -132,8 +131,8 @@ class Proposal:
             strides,
             np.array(offsets),
             tables,
-            _CALLS_SECONDS * (1 + is_split + len(tables) / 2),
-            _PARTICLE_SECONDS + _GIVEN_SECONDS * len(given) + _ENTRY_SECONDS * entries,
+            prices.VARIABLE / 2 * (1 + is_split + len(tables) / 2),
+            2 * prices.GATHERED + 4 * prices.FLOP * len(given) + prices.GATHERED * entries,
         )
 
 
@@ -171,7 +170,7 @@ def _slots_for(order: list[int], given: dict[int, list[int]]) -> dict[int, int]:
 
 
 class PortableProposal(Proposal):
-    """The proposal of a run at one parameters. It takes over the run's tables."""
+    """The proposal of a run, which workers can build too. It takes over the run's tables."""
 
     def __init__(self, run: BucketDescent, parameters: Parameters, budget: Budget) -> None:
         passes = run.passes(budget)

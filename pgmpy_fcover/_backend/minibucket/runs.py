@@ -18,10 +18,14 @@ _FINAL_PASSES = 9
 _URGENT_GROWTH = 3
 # A run has settled when its last passes gained less than this share of all that it gained.
 _SETTLED_GAIN = 0.004
-# A run that cools needs this many times the passes of one that does not, and gains little from more than the most.
-_COOLING_FACTOR, _MOST_COOLING_PASSES = 3, 150
-# Cooling starts at this multiple of the objective's scale, and ends colder by the second number.
-_HOTTEST, _COOLING = 0.4, 30.0
+# A run that cools needs this many times the passes of one that does not.
+_COOLING_FACTOR = 3
+# Cooling gains little from more passes than this.
+_MOST_COOLING_PASSES = 150
+# Cooling starts at this multiple of the objective's scale.
+_HOTTEST = 0.4
+# Cooling ends at a temperature that is lower by this factor.
+_COOLING = 30.0
 
 
 class Run(BucketDescent):

@@ -8,74 +8,56 @@
 
 import math
 
+import numpy as np
+
 from ..model.objective import Objective
 from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK
 from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
+from .circuit import COMPILING_PASSES
+from .descent import RunPair
 from .heuristics import BORROWING, PLAIN, Heuristics
 from .runs import CoolingRun, Run
 from .sizing import BucketPlan, fit_buckets
 from .splitting import Heuristic
 
-# The first bound's regions share this many entries, within these sizes.
-_FIRST_ENTRIES, _FEWEST_FIRST_STATES, _MOST_FIRST_STATES = 2**23, 64, 1024
-# Its passes may take this long, beside the work for each factor that planning it again would take.
+# The first bound's regions have this many entries in all, and each has a number of states in this range.
+_FIRST_ENTRIES = 2**23
+_FIRST_STATES = 64, 1024
+# A pass for the first bound may take this long, plus a price for each factor.
 _FIRST_PASS_SECONDS = 0.05
-# With regions of a stated size, its passes may be this many times longer, and it compares heuristics for this work.
-_STATED_PATIENCE, _OPENING_WORK = 4, 0.25
-# The race takes this share of all the time. Its regions are sized for this many runs, and it ends after the most.
-_RACE_SHARE, _RACERS, _MOST_RACERS = 0.17, 8, 24
-# A racer gets the leader's size of region even if its passes are this many times longer.
-_RACING_SLACK = 3
-# Regions grow if passes can be this many times longer, but by no more than the most at once.
-_LEAST_GROWTH, _MOST_GROWTH = 2, 64
-# A challenger whose passes are shorter than this share of the leader's has regions too small to win.
-_WEAKEST_CHALLENGER = 0.7
-# At the largest size, this many heuristics in a row may fail. If memory sets that size, runs are long, so fewer may.
-_FRUITLESS_RUNS, _FRUITLESS_RUNS_IN_FULL_MEMORY = 16, 4
+# Under the user's limit on regions, the first bound may take this many times longer.
+_STATED_PATIENCE = 4
+# The race takes this share of all the time.
+_RACE_SHARE = 0.17
+# The race's regions are sized for this many runs. It ends after three times as many.
+_RACERS = 8
+# Regions grow by at most this factor at once, since prices are not trusted further.
+_MOST_GROWTH = 64
+# At the largest size, the search ends after this many heuristics in a row fail. In full memory, a quarter as many.
+_FRUITLESS_RUNS = 16
 
 
-class SizeSchedule:
-    """An anytime bound on ln Z, or on the maximum of an ``objective``. Only the current run holds tables."""
+class SizeSchedule(RunPair[Run]):
+    """An anytime bound on ln Z, or on the maximum of an ``objective``."""
 
     def __init__(
         self, heuristics: Heuristics, max_states: float, max_bytes: float, objective: Objective | None = None
     ) -> None:
         self._heuristics, self._max_states, self._max_bytes = heuristics, max_states, max_bytes
         self._problem, self._objective = heuristics.source.problem, objective
-        self._leader: Run | None = None
-        self.current: Run | None = None
+        super().__init__()
         self._race_spent, self._racers, self._fruitless = 0.0, 0, 0
         self.pace = Pace(like=heuristics.source.pace)
         self.has_converged = False
-        # For a sum, the first heuristic that needs no split is handed over, since exact elimination serves it better.
-        self.unsplit: Heuristic | None = None
-        self.hands_over = objective is None
-
-    @property
-    def best(self) -> Run | None:
-        runs = [run for run in (self._leader, self.current) if run is not None and run.best is not None]
-        return min(runs, key=lambda run: run.bound, default=None)
-
-    @property
-    def upper_bound(self) -> float:
-        return math.inf if (best := self.best) is None else best.bound
-
-    @property
-    def retained_bytes(self) -> float:
-        return sum(run.retained_bytes for run in {self._leader, self.current} if run is not None)
 
     @property
     def room(self) -> float:
         """The bytes for another run, beside the best one's parameters."""
         best = self.best
         return self._max_bytes - (0 if best is None or best.best is None else best.best.shifts.nbytes)
-
-    def release(self) -> None:
-        for run in (self.current, self._leader):
-            if run is not None:
-                run.release()
 
     def focus_on_best(self) -> None:
         """Make the best run the current one, so that it may hold tables."""
@@ -86,20 +68,23 @@ class SizeSchedule:
 
     def open(self, budget: Budget) -> None:
         """Compute a first bound on ln Z. With regions of a stated size, compare a few heuristics straight away."""
-        share = budget.counted(_OPENING_WORK if self._max_states < math.inf else 0.0)
+        share = budget.counted(PREPARATION_SHARE * SHORT_WORK if self._max_states < math.inf else 0.0)
         plan, seconds = self._first_plan(share)
-        started = self._begin(plan)
-        while started:
-            for _ in range(Run.trial_passes):
+        self._begin(plan)
+        while (run := self.current) is not None:
+            for _ in range(1 if run.tree.is_exact else Run.trial_passes):
                 self._make_pass(Horizon(share, math.inf, math.inf))
-            started = not share.expired and self._challenge(seconds, share, is_challenger=False)
+            if run.tree.is_exact or share.expired or not self._challenge(seconds, share, is_challenger=False):
+                break
         self.focus_on_best()
 
     def step(self, horizon: Horizon, tol: float) -> Status:
         """Make one pass, of the current run or of a new one."""
         budget, before, best = horizon.budget, horizon.budget.spent, self.best
         if best is None and self._objective is not None:
-            self._begin(self._first_plan(budget)[0])
+            # A run that cools cannot be resumed, so even the first is sized for the time.
+            longest = self.pace.price(horizon.remaining, budget) / (CoolingRun.final_passes + COMPILING_PASSES)
+            self._begin(self._first_plan(budget, longest)[0])
         elif best is None or self.current is None:
             self.open(budget)
             return Status.GAINING
@@ -121,11 +106,8 @@ class SizeSchedule:
             best.outlasted_states = max(best.outlasted_states, current.plan.max_states)
         has_gained = self._leader is None or best.bound < self._leader.bound - tol
         self._fruitless = 0 if has_gained else self._fruitless + 1
-        if (
-            self._race(best, horizon)
-            or self._grow(best, pass_seconds, budget)
-            or self._vary(best, pass_seconds, budget)
-        ):
+        has_started = self._race(best, horizon) or self._grow(best, pass_seconds, budget)
+        if has_started or self._vary(best, pass_seconds, budget):
             return Status.GAINING
         if best.is_over:
             return Status.WAITING
@@ -139,14 +121,14 @@ class SizeSchedule:
         budget, price, allowance = horizon.budget, best.price, _RACE_SHARE * horizon.total
         preparing = 2 * (price.setup_seconds + self._heuristics.source.finder.min_fill_seconds)
         one_more = self.pace.seconds(preparing + best.trial_passes * price.pass_seconds, budget)
-        if not best.plan.is_time_bound or self._racers >= _MOST_RACERS or self._race_spent + one_more >= allowance:
+        if not best.plan.is_time_bound or self._racers >= 3 * _RACERS or self._race_spent + one_more >= allowance:
             return False
         self._racers += 1
         # Preparing a run takes about as long as its trial.
         pass_seconds = max(self.pace.price(allowance / _RACERS, budget) / (2 * best.trial_passes), price.pass_seconds)
         # The leader first moves up to the size at which the others will challenge it.
         started = self._grow(best, pass_seconds, budget)
-        started = started or self._vary(best, _RACING_SLACK * pass_seconds, budget, most=best.plan.max_states)
+        started = started or self._vary(best, 3 * pass_seconds, budget, most=best.plan.max_states)
         if started and self.current is not None:
             self.current.is_on_trial = True
         return started
@@ -154,7 +136,7 @@ class SizeSchedule:
     def _grow(self, best: Run, pass_seconds: float, budget: Budget) -> bool:
         """Start the best heuristic on regions whose passes take ``pass_seconds``, if those are larger."""
         growth, old = min(pass_seconds / best.price.pass_seconds, _MOST_GROWTH), best.plan
-        if not old.is_time_bound or old.tree.is_exact or growth <= _LEAST_GROWTH:
+        if not old.is_time_bound or old.tree.is_exact or growth <= 2:
             return False
         plan = self._fit(old.heuristic, growth * old.price.pass_seconds, budget, guess=old.max_states * growth)
         if plan.max_states > max(old.max_states, best.outlasted_states) or plan.tree.is_exact:
@@ -165,9 +147,10 @@ class SizeSchedule:
 
     def _vary(self, best: Run, pass_seconds: float, budget: Budget, most: float = math.inf) -> bool:
         """Start an untried heuristic as a challenger, if one could still win."""
-        patience = _FRUITLESS_RUNS if self._max_states < math.inf else _FRUITLESS_RUNS_IN_FULL_MEMORY
+        patience = _FRUITLESS_RUNS if self._max_states < math.inf else _FRUITLESS_RUNS // 4
         is_spent = self._fruitless >= patience and not best.plan.is_time_bound
-        can_win = pass_seconds >= _WEAKEST_CHALLENGER * best.price.pass_seconds and not is_spent
+        # A challenger with much shorter passes than the leader has regions that are too small to win.
+        can_win = pass_seconds >= ATTEMPT_SHARE * best.price.pass_seconds and not is_spent
         return can_win and self._challenge(pass_seconds, budget, most)
 
     def _challenge(
@@ -180,25 +163,21 @@ class SizeSchedule:
             return False
         return self._begin(self._fit(heuristic, pass_seconds, budget, best.plan.max_states, most), is_challenger)
 
-    def _first_plan(self, budget: Budget) -> tuple[BucketPlan, float]:
-        """Return a plan with small regions, and the seconds that its passes were allowed."""
-        factors = self._problem.factor_count
+    def _first_plan(self, budget: Budget, longest: float = 0.0) -> tuple[BucketPlan, float]:
+        """Return a plan with small regions, or with passes of ``longest``, and the seconds that those were allowed."""
+        factors, objective = self._problem.factor_count, self._objective
         seconds = _FIRST_PASS_SECONDS + prices.FACTOR * factors
-        states = min(_MOST_FIRST_STATES, max(_FEWEST_FIRST_STATES, _FIRST_ENTRIES / (factors + 1)))
+        states = float(np.clip(_FIRST_ENTRIES / (factors + 1), *_FIRST_STATES))
         if self._max_states < math.inf:
             states, seconds = self._max_states, _STATED_PATIENCE * seconds
         # Borrowing pays for maxima, and where their size is what limits regions. Elsewhere larger regions pay more.
-        borrows = self._max_states < math.inf or self._objective is not None
-        style = BORROWING if borrows and states * factors * prices.ENTRY < seconds else PLAIN
-        if self._objective is not None:
-            style = BORROWING if self._objective.summed.any() else style
-            seconds *= Run.trial_passes / CoolingRun.trial_passes
-        return self._fit(self._heuristics.first(style), seconds, budget, most=states), seconds
+        borrows = (self._max_states < math.inf or objective is not None) and states * factors * prices.ENTRY < seconds
+        if objective is not None:
+            borrows, states = borrows or bool(objective.summed.any()), math.inf
+            seconds = max(longest, seconds * Run.trial_passes / CoolingRun.trial_passes)
+        return self._fit(self._heuristics.first(BORROWING if borrows else PLAIN), seconds, budget, most=states), seconds
 
     def _begin(self, plan: BucketPlan, is_challenger: bool = False) -> bool:
-        if plan.tree.is_exact and self.unsplit is None and self.hands_over:
-            self.unsplit = plan.heuristic
-            return False
         self.release()
         run = Run(self._problem, plan) if self._objective is None else CoolingRun(self._objective, plan)
         run.is_challenger = is_challenger
@@ -208,13 +187,11 @@ class SizeSchedule:
     def _make_pass(self, horizon: Horizon) -> None:
         run, budget = self.current, horizon.budget
         assert run is not None
-        # Its trial's passes repay the planning of a run, so they may overrun the horizon, but not the deadline.
+        # A run is planned in vain unless it makes its trial passes, so those may overrun the horizon.
         each, owed = self.pace.seconds(run.price.pass_seconds, budget), run.trial_passes - len(run.trajectory)
-        left = max(
-            0.0 if run.is_on_trial else horizon.remaining / each, min(owed, budget.seconds_to_deadline / each / 2)
-        )
+        owed_in_time = min(owed, budget.seconds_to_deadline / each / 2)
         with self.pace.measuring(budget):
-            run.make_pass(budget, left)
+            run.make_pass(budget, max(0.0 if run.is_on_trial else horizon.remaining / each, owed_in_time))
 
     def _fit(
         self, heuristic: Heuristic, seconds: float, budget: Budget, guess: float | None = None, most: float = math.inf

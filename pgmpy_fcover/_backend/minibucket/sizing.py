@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.arrays import TINY
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
-from .splitting import Heuristic, split_buckets
-from .tree import BucketPrice, BucketTree
+from .splitting import BucketPrice, BucketTree, Heuristic, split_buckets
 
 # Smaller regions would save no time, since the cost of each region outweighs that of its entries.
 _SMALLEST_USEFUL = 16
-_SECONDS_PER_ENTRY = 2e-8
+# For a first guess at the size of regions, an entry takes this many bytes.
 _BYTES_PER_ENTRY = 24
 _MOST_TRIES = 5
 
@@ -32,7 +33,7 @@ def plan_buckets(
 ) -> BucketPlan:
     """Split and price the buckets for one size of region."""
     tree = split_buckets(problem, heuristic, max_states, budget)
-    budget.charge(3e-4 + 2e-6 * len(tree.sizes))
+    budget.charge(prices.GROUP + 2 * prices.STEP * len(tree.sizes))
     return BucketPlan(heuristic, max_states, tree, price_buckets(problem, tree, max_bytes))
 
 
@@ -48,7 +49,7 @@ def fit_buckets(
     """Plan regions about as large as the limits allow, starting from a ``guess``; small ones if none fit."""
     smallest = min(max_states, _SMALLEST_USEFUL)
     if guess is None:
-        entries = min(pass_seconds / _SECONDS_PER_ENTRY, max_bytes / _BYTES_PER_ENTRY)
+        entries = min(pass_seconds / (2 * prices.ENTRY), max_bytes / _BYTES_PER_ENTRY)
         # Each variable makes a region; in a dense graph, every few factors do.
         guess = entries / max(len(heuristic.order) / 1.3, problem.factor_count - 4 * len(heuristic.order), 1)
     states = min(max_states, max(smallest, _power_below(guess)))
@@ -77,7 +78,7 @@ def fit_buckets(
 
 
 def _power_below(number: float) -> float:
-    return 2.0 ** math.floor(math.log2(max(number, 1e-9)))
+    return 2.0 ** math.floor(math.log2(max(number, TINY)))
 
 
 def price_buckets(problem: Problem, tree: BucketTree, max_bytes: float) -> BucketPrice:
@@ -103,7 +104,8 @@ def price_buckets(problem: Problem, tree: BucketTree, max_bytes: float) -> Bucke
         total = fixed + 8 * (indices + 4 * scratch.max(initial=0)) + 4000 * links[~small].sum()
         if total <= max_bytes:
             break
-    large = 1.9e-9 * visits[~small].sum() + 3.5e-5 * links[~small].sum()
-    pass_seconds = 1e-4 * (max(tree.levels, default=0) + 1) + 3.5e-9 * visits[small].sum() + large + 2e-8 * shifts
-    setup_seconds = 6e-6 * links.sum() + 5e-5 * links[~small].sum() + 1e-8 * indices + pass_seconds
+    calls = prices.CALLS * links[~small].sum()
+    entries = prices.STREAMED * visits[~small].sum() + prices.GATHERED * visits[small].sum() + 2 * prices.ENTRY * shifts
+    pass_seconds = 2 * prices.CALLS * (max(tree.levels, default=0) + 1) + calls + entries
+    setup_seconds = prices.FACTOR * links.sum() + calls + prices.ENTRY * indices + pass_seconds
     return BucketPrice(batched_states, float(total), float(pass_seconds), float(setup_seconds))

@@ -1,19 +1,59 @@
-"""Split each variable's bucket into regions that fit a budget of states."""
+"""Mini-buckets: split each variable's bucket into regions that fit a number of states, and join them into a tree."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..model.arrays import ITEMS_BETWEEN_CHECKS, Scope
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
-from .tree import BucketTree, Match
 
-# These keep a bucket with thousands of tables from costing quadratic time.
+# A table is offered to this many of the latest regions, so that a bucket with thousands does not take quadratic time.
 _OPEN_REGIONS = 24
-_PARTNERS, _PARTNER_WINDOW = 3, 8
-_FACTORS_BETWEEN_CHECKS = 2**14
+# A region is matched with this many others, which it finds within this distance in its bucket.
+_PARTNERS = 3
+_PARTNER_WINDOW = 8
+
+
+class Match(NamedTuple):
+    """Regions of one bucket whose beliefs are made to agree on ``scope``."""
+
+    scope: Scope
+    regions: list[int]
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class BucketTree:
+    """Regions in the order of elimination. A scope starts with the variable that its region sums out.
+
+    ``parents`` holds the region that receives each message, or -1 for a constant, and ``homes`` the region
+    of each factor. Regions of one of the ``levels`` do not depend on each other.
+    """
+
+    scopes: list[Scope]
+    sizes: list[int]
+    parents: list[int]
+    levels: list[int]
+    homes: list[int]
+    matches: list[Match]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no bucket is split."""
+        return not self.matches
+
+
+class BucketPrice(NamedTuple):
+    """What mini-buckets cost when regions of up to ``batched_states`` states are batched by index."""
+
+    batched_states: int
+    bytes: float
+    pass_seconds: float
+    setup_seconds: float
 
 
 class _Part(NamedTuple):
@@ -30,15 +70,13 @@ class _Region:
 
 
 class Heuristic(NamedTuple):
-    """How to split: the order, and how many variables a region with room to spare borrows from its bucket.
+    """A partitioning heuristic: the order, and how many variables a region with room to spare borrows from its bucket.
 
-    Borrowed variables let regions agree on more. They are those eliminated last or, with ``nearby``, first
-    those that share a factor with the region's own.
+    Borrowed variables let regions agree on more. They are the bucket's variables that are eliminated last.
     """
 
     order: Sequence[int]
     borrowed: int = 0
-    nearby: bool = False
 
 
 @collector_paused()
@@ -48,13 +86,10 @@ def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, bud
     cards = problem.cards[list(order)].tolist()
     place = dict(zip(order, range(len(order)), strict=True))
     buckets: list[list[_Part]] = [[] for _ in order]
-    neighbours: dict[int, set[int]] = defaultdict(set)
     for factor, scope in enumerate(problem.scopes):
-        if factor % _FACTORS_BETWEEN_CHECKS == 0:
+        if factor % ITEMS_BETWEEN_CHECKS == 0:
             budget.check()
         places = frozenset(map(place.__getitem__, scope))
-        for own in places if heuristic.nearby else ():
-            neighbours[own] |= places
         buckets[min(places)].append(_Part(math.prod(map(cards.__getitem__, places)), places, ~factor))
 
     tree = BucketTree([], [], [], [], [0] * problem.factor_count, [])
@@ -65,7 +100,7 @@ def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, bud
             regions = [_Region(_Part(cards[bucket], frozenset([bucket]), 0))]
             regions[0].sources.clear()
         if heuristic.borrowed and len(regions) > 1:
-            _borrow(bucket, regions, cards, max_states, heuristic.borrowed, neighbours)
+            _borrow(regions, cards, max_states, heuristic.borrowed)
         level = 1 + max([tree.levels[part.source] for part in parts if part.source >= 0], default=-1)
         first = len(tree.scopes)
         for number, region in enumerate(regions, start=first):
@@ -85,7 +120,9 @@ def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, bud
             scope = tuple(map(order.__getitem__, sorted(shared)))
             size = math.prod(map(cards.__getitem__, shared))
             tree.matches.append(Match(scope, [first + member for member in members], size))
-        budget.charge(4e-6 + len(parts) * (2e-6 + 5e-7 * min(len(regions), _OPEN_REGIONS)) + 4e-6 * len(regions))
+        budget.charge(
+            prices.FACTOR * (1 + len(regions)) + prices.STEP * len(parts) * (2 + min(len(regions), _OPEN_REGIONS) / 2)
+        )
         parts.clear()
     return tree
 
@@ -111,22 +148,12 @@ def _partition(parts: list[_Part], cards: list[int], max_states: float) -> list[
     return regions
 
 
-def _borrow(
-    bucket: int,
-    regions: list[_Region],
-    cards: list[int],
-    max_states: float,
-    count: int,
-    neighbours: dict[int, set[int]],
-) -> None:
+def _borrow(regions: list[_Region], cards: list[int], max_states: float, count: int) -> None:
     offered = sorted(frozenset().union(*(region.places for region in regions)), reverse=True)[: 4 * _OPEN_REGIONS]
     for region in regions:
-        own = region.places - {bucket}
-        if not own or 2 * region.size > max_states:
+        if len(region.places) == 1 or 2 * region.size > max_states:
             continue
         wanted = [place for place in offered if place not in region.places]
-        if neighbours:
-            wanted.sort(key=lambda place: own.isdisjoint(neighbours[place]) + (bucket not in neighbours[place]))
         for place in wanted[:count]:
             if region.size * cards[place] <= max_states:
                 region.size *= cards[place]

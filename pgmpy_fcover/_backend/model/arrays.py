@@ -12,7 +12,16 @@ IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 Scope = tuple[int, ...]
 
-_SHORT_ROW, _LONG_ROW = 8, 20
+# NumPy's own reductions are slow along rows of up to this many entries.
+SHORT_ROW = 8
+# Longer rows are compared as bytes, since packing them into integers takes too many steps.
+_LONG_ROW = 20
+# A batch of this many entries stays in the processor's cache, and is long enough to hide the cost of a NumPy call.
+CACHED_ENTRIES = 2**16
+# Python loops over this many items between two checks of the deadline.
+ITEMS_BETWEEN_CHECKS = 2**14
+# These stand in for 0 as a divisor or under a logarithm, and for -inf where it would be subtracted.
+TINY, LOWEST = 1e-300, -1e300
 
 
 class Slices(Sequence[FloatArray]):
@@ -65,9 +74,9 @@ def joined(parts: Sequence[NDArray[Any]], dtype: type = np.intp) -> NDArray[Any]
 
 
 def row_maxima(tables: FloatArray) -> FloatArray:
-    """Return the largest entry of each of stacked tables. NumPy's own reduction is slow along short rows."""
+    """Return the largest entry of each of stacked tables."""
     rows = tables.reshape(len(tables), -1)
-    return functools.reduce(np.maximum, rows.T) if rows.shape[1] <= _SHORT_ROW else rows.max(axis=1)
+    return functools.reduce(np.maximum, rows.T) if rows.shape[1] <= SHORT_ROW else rows.max(axis=1)
 
 
 def label_rows(rows: IntArray) -> tuple[IntArray, IntArray]:

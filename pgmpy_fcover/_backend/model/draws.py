@@ -1,15 +1,14 @@
-"""Draw states from rows of log weights."""
+"""Draw states from log weights or from independent beliefs, and turn samples back into beliefs."""
+
+import math
 
 import numpy as np
 
-from .arrays import FloatArray, IntArray
+from .arrays import LOWEST, SHORT_ROW, FloatArray, IntArray, groups_of
 from .problem import Problem
 
-# exp is slow below this, and a term this small is never drawn.
+# Exponents are raised to this, since exp is slow below it and such a term is never drawn.
 _EXPONENT_FLOOR = -700.0
-_LOWEST = -1e300
-# Up to this many states, a loop over rows beats NumPy's own reductions down short columns.
-_FEW_STATES = 8
 
 
 def free_variables(problem: Problem) -> IntArray:
@@ -21,10 +20,17 @@ def state_type(problem: Problem) -> np.dtype:
     return np.min_scalar_type(int(problem.cards.max(initial=1)))
 
 
+def with_all_rows(problem: Problem, states: IntArray | FloatArray, dtype: type | None = None) -> IntArray:
+    """Return ``(variables, samples)`` from the rows of the `free_variables` alone."""
+    whole = np.zeros((len(problem.cards), states.shape[1]), dtype or state_type(problem))
+    whole[problem.cards > 1] = states
+    return whole
+
+
 def normalised(log_weights: FloatArray) -> tuple[FloatArray, float]:
     """Return weights that add up to 1, and the log of their sum before. If all are 0, they come back even."""
     peak = float(log_weights.max())
-    weights = np.exp(np.maximum(log_weights - max(peak, _LOWEST), _EXPONENT_FLOOR))
+    weights = np.exp(np.maximum(log_weights - max(peak, LOWEST), _EXPONENT_FLOOR))
     total = float(weights.sum())
     weights /= total
     return weights, peak + float(np.log(total))
@@ -33,9 +39,9 @@ def normalised(log_weights: FloatArray) -> tuple[FloatArray, float]:
 def cumulated(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Overwrite ``logs`` with running sums of ``exp(logs - peak)`` along its first axis; return them and the peaks."""
     peaks = np.maximum(logs[0], logs[1]) if len(logs) == 2 else logs.max(axis=0)
-    logs -= np.maximum(peaks, _LOWEST)
+    logs -= np.maximum(peaks, LOWEST)
     np.exp(np.maximum(logs, _EXPONENT_FLOOR, out=logs), out=logs)
-    if len(logs) > _FEW_STATES and logs[0].size < len(logs):
+    if len(logs) > SHORT_ROW and logs[0].size < len(logs):
         return np.cumsum(logs, axis=0, out=logs), peaks
     for state in range(1, len(logs)):
         logs[state] += logs[state - 1]
@@ -47,3 +53,34 @@ def drawn(thresholds: FloatArray, uniform: FloatArray) -> IntArray:
     if len(thresholds) == 1:
         return (uniform >= thresholds[0]).view(np.uint8)
     return (uniform >= thresholds).sum(axis=0, dtype=np.min_scalar_type(len(thresholds)))
+
+
+def weights_of(problem: Problem, beliefs: FloatArray, variables: IntArray, card: int) -> FloatArray:
+    """Return the beliefs of ``variables`` that all have ``card`` states, one in each row."""
+    return beliefs[problem.state_starts[variables, None] + np.arange(card)]
+
+
+def table_means(problem: Problem, beliefs: FloatArray, scopes: IntArray, tables: FloatArray) -> FloatArray:
+    """Return the mean of each log table, none of which has a zero, under independent ``beliefs``."""
+    for variables in scopes.T[::-1]:
+        weights = weights_of(problem, beliefs, variables, tables.shape[-1])
+        tables = (
+            tables.reshape(len(tables), math.prod(tables.shape[1:-1]), weights.shape[1]) @ weights[:, :, None]
+        ).reshape(tables.shape[:-1])
+    return tables
+
+
+def independent_draws(problem: Problem, beliefs: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
+    """Return ``(variables, count)`` states, each drawn from its own variable's belief."""
+    states = np.zeros((len(problem.cards), count), state_type(problem))
+    for variables in groups_of(problem.cards):
+        own = problem.state_starts[variables] + np.arange(problem.cards[variables[0]])[:, None]
+        sums = np.cumsum(beliefs[own], axis=0)[:, :, None]
+        states[variables] = drawn(sums[:-1], rng.random((len(variables), count)) * sums[-1])
+    return states
+
+
+def state_shares(cards: IntArray, states: IntArray, weights: FloatArray | None = None) -> FloatArray:
+    """Return the weighted share of the particles in each state, as one vector over the states of all rows."""
+    shares = [np.bincount(row, weights, card) for row, card in zip(states, cards.tolist(), strict=True)]
+    return np.concatenate([np.zeros(0), *shares]) / (states.shape[1] if weights is None else weights.sum())

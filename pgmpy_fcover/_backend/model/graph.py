@@ -1,5 +1,6 @@
 """The graph that joins variables that share a factor."""
 
+import bisect
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -7,10 +8,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..runtime.budget import Budget
-from .arrays import IntArray, joined, runs_of, starts_of
+from .arrays import ITEMS_BETWEEN_CHECKS, FloatArray, IntArray, Scope, joined, runs_of, starts_of
 from .problem import Problem
-
-_RUNS_AT_ONCE = 2**15
 
 
 def adjacency_of(variable_count: int, scope_blocks: Iterable[IntArray]) -> csr_array:
@@ -56,10 +55,10 @@ def factors_around(problem: Problem) -> csr_array:
 
 
 def checked_runs(values: IntArray, starts: IntArray, budget: Budget) -> Iterator[list[int]]:
-    """Yield what `runs_of` does, but make only some lists at a time, and mind the deadline in between."""
-    for first in range(0, len(starts) - 1, _RUNS_AT_ONCE):
+    """Yield what `runs_of` does, but make only some lists at a time, and check the deadline in between."""
+    for first in range(0, len(starts) - 1, ITEMS_BETWEEN_CHECKS):
         budget.check()
-        edges = starts[first : first + _RUNS_AT_ONCE + 1]
+        edges = starts[first : first + ITEMS_BETWEEN_CHECKS + 1]
         yield from runs_of(values[edges[0] : edges[-1]], edges - edges[0])
 
 
@@ -81,3 +80,25 @@ def colour_greedily(needs: Iterable[Sequence[int]], resource_count: int, most: i
             for resource in resources:
                 taken[resource] |= free
     return np.array(colours, dtype=np.intp)
+
+
+def colour_variables(problem: Problem, budget: Budget) -> IntArray:
+    """Colour the variables so that those of one colour share no factor."""
+    around = factors_around(problem)
+    return colour_greedily(checked_runs(around.indices, around.indptr, budget), around.shape[1])
+
+
+class FactorIndex:
+    """Finds the tables around a variable without going over the others."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._around = problem, factors_around(problem)
+        self.group_starts: list[int] = starts_of([len(scopes) for scopes, _ in problem.groups]).tolist()
+
+    def numbers_around(self, variable: int) -> IntArray:
+        return self._around.indices[self._around.indptr[variable] : self._around.indptr[variable + 1]]
+
+    def factor(self, number: int) -> tuple[Scope, FloatArray]:
+        group = bisect.bisect_right(self.group_starts, number) - 1
+        (scopes, tables), row = self.problem.groups[group], number - self.group_starts[group]
+        return tuple(scopes[row].tolist()), tables[row]

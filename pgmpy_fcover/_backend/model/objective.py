@@ -1,4 +1,4 @@
-"""What is maximised, and what is found out about it."""
+"""The objective of MAP and marginal MAP, and updates to its bounds."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ SUM_ROUNDING = 2.0**-47
 
 
 def tie_width(score: float) -> float:
-    """Return the nats within which scores tie. Past 1e-6, only what floats cannot tell apart does."""
+    """Return the nats within which two scores count as equal. That exceeds 1e-6 only where rounding does."""
     return max(1e-9, min(1e-9 * abs(score), 1e-6), SUM_ROUNDING * abs(score))
 
 
@@ -27,7 +27,7 @@ def is_tight(score: float, upper_bound: float) -> bool:
 
 
 class BoundUpdate(NamedTuple):
-    """A bound on the best log score, and an assignment of all variables with a lower bound on its own."""
+    """An upper bound on the best log score, and an assignment of all variables with a lower bound on its score."""
 
     upper_bound: float = math.inf
     assignment: IntArray | None = None
@@ -66,7 +66,7 @@ class Objective:
 
     @cached_property
     def scale(self) -> float:
-        """The nats by which a typical variable's tables vary. Temperatures are multiples of this."""
+        """The standard deviation, in nats, of a typical variable's log tables. Temperatures are multiples of this."""
         variances = np.zeros(len(self.summed))
         for scopes, tables in self.problem.groups:
             logs = np.sort(tables.reshape(len(tables), -1), axis=1)

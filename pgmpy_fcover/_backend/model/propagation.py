@@ -14,8 +14,9 @@ import numpy as np
 from .arrays import BoolArray, strides_of
 from .problem import FactorGroup, Problem
 
-# With more factors than this, rounds over all of them come first, up to this many.
-_MOST_ONE_BY_ONE, _MOST_ROUNDS = 20_000, 40
+# With more factors than this, batched rounds over all of them come before the sequential propagation.
+_MOST_ONE_BY_ONE = 20_000
+_MOST_ROUNDS = 40
 
 Domains = dict[int, int]
 Trail = list[tuple[int, int]]
@@ -136,7 +137,7 @@ class Constraints:
 
     def propagate(self, domains: Domains, pending: Iterable[int], trail: Trail) -> int | None:
         """Narrow ``domains`` to a fixed point, noting old values on ``trail``; return a constraint that fails."""
-        # The queue runs up and down the constraints like a lift, so news crosses a chain in one trip either way.
+        # The queue takes the constraints in ascending and descending order by turns, so one sweep crosses a chain.
         queue = sorted((0, constraint) for constraint in pending)
         queued = {constraint for _, constraint in queue}
         while queue:

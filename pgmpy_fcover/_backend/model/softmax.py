@@ -1,17 +1,13 @@
-"""The soft maximum and its relatives, shared by both solvers."""
-
-import functools
+"""The soft maximum, and other sums in the log domain."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import FloatArray, IntArray
+from .arrays import LOWEST, FloatArray, IntArray
 
 # Terms this far below the maximum are raised to it. That can only raise a bound, by less than rounding,
 # and it keeps `exp` away from infinities and subnormals, where it is up to nine times slower.
 EXPONENT_FLOOR = -100.0
-_LOWEST = -1e300
-_ROW_LENGTH = 2**15
 # exp gives a float with all its digits up to here, on both sides of 0.
 _LARGEST_EXPONENT = 708.0
 
@@ -19,17 +15,6 @@ _LARGEST_EXPONENT = 708.0
 def inverse_of(weights: FloatArray) -> FloatArray:
     """Return ``1 / w``; at 0, a number so large that the soft maximum's terms mark the maximum."""
     return 1.0 / np.maximum(weights, 1e-12)
-
-
-def raised_to(floor: float, values: FloatArray, out: FloatArray | None = None) -> FloatArray:
-    """Return ``maximum(values, floor)``. NumPy takes twice as long against a scalar as against a row."""
-    width = values.shape[-1]
-    return np.maximum(values, _row_of(floor)[:width] if width <= _ROW_LENGTH else floor, out=out)
-
-
-@functools.cache
-def _row_of(value: float) -> FloatArray:
-    return np.full(_ROW_LENGTH, value)
 
 
 def soft_max(
@@ -43,9 +28,9 @@ def soft_max(
     """
     pair = len(tables) == 2
     peak = np.maximum(tables[0], tables[1]) if pair else np.maximum.reduce(tables, axis=0)
-    np.subtract(tables, raised_to(_LOWEST, peak), out=terms)
+    np.subtract(tables, np.maximum(peak, LOWEST), out=terms)
     terms *= inverse
-    raised_to(EXPONENT_FLOOR, terms, terms)
+    np.maximum(terms, EXPONENT_FLOOR, out=terms)
     np.exp(terms, out=terms)
     sums = terms[0] + terms[1] if pair else np.add.reduce(terms, axis=0)
     value = np.log(sums)
@@ -85,5 +70,5 @@ def fits_floats(logs: FloatArray) -> bool:
 def segment_log_sum(logs: FloatArray, starts: IntArray, segment: IntArray) -> FloatArray:
     """Return ``log(sum(exp(logs)))`` over runs that begin at ``starts``; ``segment`` is each entry's run."""
     peak = np.maximum.reduceat(logs, starts)
-    terms = np.exp(np.maximum(logs - np.maximum(peak, _LOWEST)[segment], EXPONENT_FLOOR))
+    terms = np.exp(np.maximum(logs - np.maximum(peak, LOWEST)[segment], EXPONENT_FLOOR))
     return peak + np.log(np.add.reduceat(terms, starts))

@@ -1,7 +1,8 @@
-"""Thin a problem's graph without changing its variables or its distribution."""
+"""Remove edges from a problem's graph without changing its variables or its distribution."""
 
 from collections.abc import Iterator
 
+import networkx as nx
 import numpy as np
 
 from .arrays import FloatArray, IntArray, Scope, groups_of, label_rows
@@ -46,25 +47,18 @@ def _ties(problem: Problem) -> Iterator[tuple[int, int, IntArray]]:
 
 def _with_ties_substituted(problem: Problem) -> Problem | None:
     """Rewrite every factor in terms of one leader for each class of tied variables; ``None`` if that is so."""
-    links: dict[int, list[tuple[int, IntArray]]] = {}
+    links = nx.DiGraph()
     for one, other, states in _ties(problem):
-        links.setdefault(one, []).append((other, states))
-        links.setdefault(other, []).append((one, np.argsort(states)))
+        links.add_edges_from([(one, other, {"states": states}), (other, one, {"states": np.argsort(states)})])
     follows: dict[int, tuple[int, IntArray]] = {}
-    for leader in sorted(links):
-        pending = [] if leader in follows else [leader]
-        follows.setdefault(leader, (leader, np.arange(problem.cards[leader])))
-        while pending:
-            variable = pending.pop()
-            for other, states in links[variable]:
-                if other not in follows:
-                    follows[other] = leader, states[follows[variable][1]]
-                    pending.append(other)
-    follows = {variable: tie for variable, tie in follows.items() if tie[0] != variable}
+    for leader in map(min, nx.weakly_connected_components(links)):
+        for variable, other in nx.bfs_edges(links, leader):
+            states = links[variable][other]["states"]
+            follows[other] = leader, states if variable == leader else states[follows[variable][1]]
     if sum(variable in follows for scope in (problem.scopes if follows else ()) for variable in scope) == len(follows):
         return None
     factors = [_substituted(scope, table, follows) for scope, table in problem.factors()]
-    # Each follower hangs from its leader, which keeps its marginal and its part in Z.
+    # A table ties each follower to its leader, which preserves its marginal and Z.
     for variable, (leader, states) in follows.items():
         factors.append(((leader, variable), np.where(states[:, None] == np.arange(len(states)), 0.0, -np.inf)))
     return assemble(problem.cards, group_factors(factors), problem.constant)

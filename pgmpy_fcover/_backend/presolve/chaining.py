@@ -1,20 +1,24 @@
-"""Rewrite findings as chains that all take their causes in one order."""
+"""Rewrite noisy ORs as chains that all take their causes in one order.
+
+A finding is open from its first cause to its last. Each link costs a table with an axis for every open finding, so the
+order keeps few open at once.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..model.arrays import FloatArray, Scope
+from ..model.arrays import FloatArray, Scope, starts_of
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
+from ..runtime.allowances import SHORT_WORK
 from ..runtime.budget import Budget
 from .editing import EditedProblem, rebuilding_seconds
 from .findings import Finding
 from .gates import log_on
-from .sweep import sweep_order
-
-SECONDS_PER_LINK = 3e-5
 
 
 class OrChains(NamedTuple):
@@ -59,7 +63,7 @@ def chained(problem: Problem, findings: list[Finding], budget: Budget) -> OrChai
                 scope, table = (*scope, root.output), table[..., [root.off, 1 - root.off]]
             edited.put(tuple(sorted(scope)), table.transpose(np.argsort(scope)))
         sweep.append(cause)
-    budget.charge(SECONDS_PER_LINK * len(sweep) + rebuilding_seconds(problem))
+    budget.charge(prices.VARIABLE * len(sweep) + rebuilding_seconds(problem))
     return OrChains(edited.assembled(), sweep)
 
 
@@ -81,3 +85,41 @@ def _cause_order(edited: EditedProblem, findings_of: dict[int, list[int]], budge
 
 def _outcomes(hazards: FloatArray) -> FloatArray:
     return np.stack([-hazards, log_on(hazards)], axis=-1)
+
+
+def sweep_order(findings_of: list[list[int]], budget: Budget) -> list[int]:
+    """Return an order of the causes, given the findings of each."""
+    count = 1 + max(map(max, findings_of), default=0)
+    pairs = sum(len(findings) ** 2 for findings in findings_of)
+    seconds = count * (prices.VARIABLE + prices.STREAMED / 2 * count) + prices.COPIED * pairs
+    if not findings_of or seconds > min(budget.remaining, SHORT_WORK):
+        return list(range(len(findings_of)))
+    budget.charge(seconds)
+    members = np.array([finding for findings in findings_of for finding in findings])
+    starts = starts_of([len(findings) for findings in findings_of])
+    causes = csr_array((np.ones(len(members)), members, starts)).T.tocsr()
+    closing, opening = _closing_ranks(causes), np.argsort(np.argsort(-np.diff(causes.indptr), kind="stable"))
+    # A finding opens just before one of its causes is due. Where several must, those with the most causes go first.
+    due = np.minimum.reduceat(closing[members], starts[:-1])
+    needed = np.minimum.reduceat(due[causes.indices], causes.indptr[:-1])
+    events = np.argsort(np.concatenate([needed + opening / count - 1, closing - 0.5 / count]))
+    times, widths = events.argsort(), np.where(events < count, 1, -1).cumsum()
+    # A cause goes just after its last finding opens or just before its first closes, whichever is narrower.
+    early = np.maximum.reduceat(times[members], starts[:-1])
+    late = np.minimum.reduceat(times[count + members], starts[:-1]) - 1
+    return np.argsort(np.where(widths[early] <= widths[late], early, late), kind="stable").tolist()
+
+
+def _closing_ranks(causes: csr_array) -> FloatArray:
+    """Rank the findings greedily: always close the one that needs the fewest others opened."""
+    overlaps = (causes @ causes.T).tocsr()
+    count, starts, others = overlaps.shape[0], overlaps.indptr, overlaps.indices
+    unopened, is_open, closing = np.diff(starts).astype(float), np.zeros(count, dtype=bool), np.zeros(count)
+    for rank in range(count):
+        finding = unopened.argmin()
+        closing[finding], unopened[finding] = rank, np.inf
+        around = others[starts[finding] : starts[finding + 1]]
+        for other in around[~is_open[around]]:
+            unopened[others[starts[other] : starts[other + 1]]] -= 1
+        is_open[around] = True
+    return closing

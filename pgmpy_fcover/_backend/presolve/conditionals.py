@@ -1,4 +1,4 @@
-"""Draw variables that were summed out, given those that outlived them."""
+"""Draw variables that were summed out, given their neighbours at that time."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,10 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import FloatArray, IntArray, Scope, starts_of, strides_of
-
-# Draws made at once: enough to hide the cost of a call, few enough to stay in the cache.
-_BATCH_DRAWS = 2**17
+from ..model.arrays import CACHED_ENTRIES, LOWEST, TINY, FloatArray, IntArray, Scope, starts_of, strides_of
 
 
 class Conditional(NamedTuple):
@@ -46,7 +43,7 @@ class Conditionals:
     def fill(self, states: IntArray, rng: np.random.Generator | None) -> None:
         """Write draws into the variables' rows of ``states``; without ``rng``, the likeliest states."""
         for level in self._levels:
-            step = max(1, _BATCH_DRAWS // len(level.variables))
+            step = max(1, CACHED_ENTRIES // len(level.variables))
             for start in range(0, states.shape[1], step):
                 batch = states[:, start : start + step]
                 rows = level.strides @ batch[level.given] + level.first_rows[:, None]
@@ -59,12 +56,12 @@ class Conditionals:
     def fill_beliefs(self, beliefs: Sequence[FloatArray]) -> None:
         """Write each variable's belief, as if those that it was summed with were independent."""
         for variable, given, logs in reversed(self._buckets):
-            table = np.exp(logs - np.maximum(logs.max(axis=-1, keepdims=True), -1e300))
+            table = np.exp(logs - np.maximum(logs.max(axis=-1, keepdims=True), LOWEST))
             table /= np.maximum(table.sum(axis=-1, keepdims=True), 1.0)
             for other in given:
-                # The floor keeps some mass where the beliefs together allow no row.
+                # The floor keeps some probability where the beliefs together allow no row.
                 table = np.tensordot(beliefs[other] + 1e-12, table, 1)
-            beliefs[variable][:] = table / max(table.sum(), 1e-300)
+            beliefs[variable][:] = table / max(table.sum(), TINY)
 
     @cached_property
     def _levels(self) -> list[_DrawLevel]:
@@ -79,7 +76,7 @@ class Conditionals:
 def _level_of(buckets: list[Conditional]) -> _DrawLevel:
     tables = [bucket.logs.reshape(-1, bucket.logs.shape[-1]) for bucket in buckets]
     logs = np.concatenate(tables)
-    sums = np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e300)).cumsum(axis=1)
+    sums = np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), LOWEST)).cumsum(axis=1)
     given, columns = np.unique(np.array([v for b in buckets for v in b.given], dtype=np.intp), return_inverse=True)
     strides = np.array([stride for b in buckets for stride in strides_of(b.logs.shape[:-1])], dtype=np.intp)
     return _DrawLevel(

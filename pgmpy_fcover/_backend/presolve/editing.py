@@ -4,9 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..model.arrays import FloatArray, Scope, joined, starts_of
-from ..model.graph import factors_around
+from ..model.arrays import FloatArray, Scope
+from ..model.graph import FactorIndex
 from ..model.problem import FactorGroup, Problem, assemble, group_factors
+from ..runtime import prices
 
 
 class EditedProblem:
@@ -16,25 +17,19 @@ class EditedProblem:
         self.cards: list[int] = problem.cards.tolist()
         self.constant = problem.constant
         self.tables: dict[Scope, FloatArray] = {}
-        self._groups, self._incidence = problem.groups, factors_around(problem)
-        counts = [len(group.scopes) for group in problem.groups]
-        self._starts: list[int] = starts_of(counts).tolist()
-        self._group_of = joined([np.full(count, number) for number, count in enumerate(counts)])
+        self._index = FactorIndex(problem)
         self._batched = np.ones(problem.factor_count, dtype=bool)
         self._around: dict[int, set[Scope]] = defaultdict(set)
         self._unbatched: set[int] = set()
 
     def around(self, variable: int) -> set[Scope]:
         """Return the scopes that hold a variable. The set follows later edits."""
-        if variable not in self._unbatched and variable < self._incidence.shape[0]:
+        if variable not in self._unbatched and variable < len(self._index.problem.cards):
             self._unbatched.add(variable)
-            starts = self._incidence.indptr
-            for factor in self._incidence.indices[starts[variable] : starts[variable + 1]].tolist():
-                if self._batched[factor]:
-                    self._batched[factor] = False
-                    number = self._group_of[factor]
-                    (scopes, tables), row = self._groups[number], factor - self._starts[number]
-                    self.put(tuple(scopes[row].tolist()), tables[row])
+            for number in self._index.numbers_around(variable).tolist():
+                if self._batched[number]:
+                    self._batched[number] = False
+                    self.put(*self._index.factor(number))
         return self._around[variable]
 
     def put(self, scope: Scope, table: FloatArray) -> None:
@@ -57,7 +52,7 @@ class EditedProblem:
 
     def assembled(self) -> Problem:
         groups = group_factors(self.tables.items())
-        for (scopes, tables), start in zip(self._groups, self._starts, strict=False):
+        for (scopes, tables), start in zip(self._index.problem.groups, self._index.group_starts, strict=False):
             if (rows := self._batched[start : start + len(scopes)]).any():
                 groups.append(FactorGroup(scopes[rows], tables[rows]))
         return assemble(np.array(self.cards, dtype=np.intp), groups, self.constant)
@@ -65,7 +60,9 @@ class EditedProblem:
 
 def rebuilding_seconds(problem: Problem) -> float:
     """Estimate what it takes to index a problem's tables and assemble them again."""
-    return sum(2e-4 + 2e-7 * scopes.size + 5e-9 * tables.size for scopes, tables in problem.groups)
+    return sum(
+        prices.GROUP + prices.LISTED * scopes.size + prices.GATHERED * tables.size for scopes, tables in problem.groups
+    )
 
 
 def joint_entries(problem: Problem) -> int:

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows
+from ..model.arrays import LOWEST, BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows
 from ..model.problem import FactorGroup, Problem, assemble
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .slack import Slack, mismatch
-
-_SECONDS_PER_TEST, _SECONDS_PER_ENTRY = 5e-5, 1.5e-8
 
 
 def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
@@ -26,7 +25,7 @@ def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
             others = tuple(axis for axis in range(1, tables.ndim) if axis not in axes)
             chosen = tables[rows]
             first, second = chosen.max(axis=others, keepdims=True), chosen.max(axis=axes, keepdims=True)
-            first = first - np.maximum(first.max(axis=axes, keepdims=True), -1e300)
+            first = first - np.maximum(first.max(axis=axes, keepdims=True), LOWEST)
             lifts, spreads = mismatch(chosen, first + second)
             if (split := slack.admit_many(spreads)).any():
                 changed, whole[rows[split]] = True, False
@@ -39,7 +38,7 @@ def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
 
 
 def _seconds(entries: int) -> float:
-    return _SECONDS_PER_TEST + _SECONDS_PER_ENTRY * entries
+    return prices.CALLS + prices.ENTRY * entries
 
 
 def _candidates(tables: FloatArray, tolerance: float, budget: Budget) -> Iterator[tuple[IntArray, Scope]]:

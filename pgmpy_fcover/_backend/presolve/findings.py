@@ -1,4 +1,4 @@
-"""Gather gates that feed one another into findings: single ORs of many causes."""
+"""Join gates that feed one another into one noisy OR of many causes. As in diagnosis, that is called a finding."""
 
 import math
 from collections.abc import Collection
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, joined
 from ..model.problem import FactorGroup, Problem
+from ..runtime import prices
 from ..runtime.budget import Budget
 from .editing import joint_entries
 from .gates import Gate, gates_in
@@ -15,9 +16,8 @@ from .slack import Slack
 
 # With fewer causes, one table is as small as a chain.
 _FEWEST_CAUSES = 4
-# Findings must hold this share of the table entries. Less finds more small gains, and wastes time on clauses.
+# Noisy ORs are rewritten only if they hold this share of the table entries.
 _LEAST_SHARE = 0.2
-_SECONDS_PER_READING, _SECONDS_PER_ENTRY, _SECONDS_PER_GATE = 2e-4, 2e-8, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ def _readings(problem: Problem, may_be_inner: BoolArray, tolerance: float, budge
     for scopes, tables in problem.groups:
         arity = scopes.shape[1]
         rows = np.flatnonzero(may_be_inner[scopes].any(axis=1) | (arity >= _FEWEST_CAUSES))
-        seconds = arity * (_SECONDS_PER_READING + len(rows) * (_SECONDS_PER_ENTRY * tables[0].size + _SECONDS_PER_GATE))
+        seconds = arity * (prices.GROUP + len(rows) * (prices.COPIED * tables[0].size + 2 * prices.FACTOR))
         if arity > 1 and len(rows) and 2 * seconds < budget.remaining:
             budget.charge(seconds)
             gates += gates_in(FactorGroup(scopes[rows], tables[rows]), tolerance)

@@ -1,56 +1,55 @@
-"""What is left of a problem once its constraints and its structure have been used, and the way back."""
+"""The presolved model, and the postsolve that maps its answers back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..model.arrays import BoolArray, FloatArray, IntArray
+from ..model.arrays import BoolArray, FloatArray, IntArray, Scope
 from ..model.problem import Problem
-from ..model.restriction import Restriction, restrict, restrict_to_support
-from ..model.sat import InfeasibleError
-from ..model.ties import simplified
-from ..runtime.budget import Budget
-from .implications import implied
-from .reduce import Reduction, reduce_sum
+from ..model.restriction import Restriction, restrict
+from .conditionals import Conditionals
+from .steps import PartialReduction, PresolveStep
 
-# Priced seconds for the SAT solver's proofs, and the share of the time to the deadline that they may take.
-_PROVING_WORK, _PROVING_SHARE = 1.0, 0.25
-# Proved ties can widen a good order, so they are used only if they remove this share of the variables.
-_TIED_SHARE = 0.25
-# A presolved must have this share fewer variables, or places in tables.
+# A presolved model is used only if it has this share fewer variables, or shorter scopes in all.
 _LEAST_GAIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class PresolvedModel:
-    """``ln Z(problem) - slack <= ln Z(source) <= ln Z(problem)``."""
+    """``ln Z(problem) - slack <= ln Z(source) <= ln Z(problem)``.
+
+    The ``restriction`` removes impossible states, and the ``stages`` then remove variables. ``problem`` keeps the
+    source's numbers: a variable that is gone has one state, and auxiliary ones come last.
+    """
 
     restriction: Restriction
-    reduction: Reduction
+    problem: Problem
+    slack: float = 0.0
+    suggested_order: list[int] | None = None
+    stages: tuple[PresolveStep, ...] = ()
 
     @staticmethod
     def trivial(problem: Problem) -> "PresolvedModel":
-        return PresolvedModel(
-            restrict(problem, np.ones(len(problem.state_owner), dtype=bool)), Reduction(problem, problem)
-        )
+        return PresolvedModel(restrict(problem, np.ones(len(problem.state_owner), dtype=bool)), problem)
+
+    @staticmethod
+    def of(source: Problem, done: PartialReduction) -> "PresolvedModel":
+        restriction = PresolvedModel.trivial(source).restriction
+        return PresolvedModel(restriction, done.problem, done.slack.total, done.suggested_order, done.stages)
 
     @property
     def source(self) -> Problem:
         return self.restriction.source
 
-    @property
-    def problem(self) -> Problem:
-        return self.reduction.problem
-
-    @property
-    def slack(self) -> float:
-        return self.reduction.slack
-
-    @property
+    @cached_property
     def surviving(self) -> BoolArray:
         """The source's variables whose joint distribution can be read off ``problem``."""
-        return self.reduction.surviving
+        return self.problem.cards[: len(self.source.cards)] == self.restriction.problem.cards
+
+    @property
+    def adds_variables(self) -> bool:
+        return len(self.problem.cards) > len(self.source.cards)
 
     @property
     def is_worthwhile(self) -> bool:
@@ -60,65 +59,51 @@ class PresolvedModel:
             for p in (self.problem, self.source)
         ]
         is_smaller = any(own < (1 - _LEAST_GAIN) * whole for own, whole in zip(*sizes, strict=True))
-        return (
-            is_smaller or len(self.problem.cards) > len(self.source.cards) or self.reduction.suggested_order is not None
-        )
+        return is_smaller or self.adds_variables or self.suggested_order is not None
+
+    @property
+    def eliminated_regions(self) -> list[Scope]:
+        """For each source variable that is gone, the source variables that it was summed out with, itself first."""
+        count = len(self.source.cards)
+        regions = (region for stage in self.stages for region in stage.regions if region[0] < count)
+        return [tuple(variable for variable in region if variable < count) for region in regions]
 
     @property
     def largest_region(self) -> float:
         """The states of the largest table in which a variable was summed out."""
         cards = self.restriction.problem.cards.astype(float)
-        return max((cards[list(scope)].prod() for scope in self.reduction.eliminated_regions), default=1.0)
+        return max((cards[list(scope)].prod() for scope in self.eliminated_regions), default=1.0)
 
-    def postsolve_beliefs(self, beliefs: FloatArray) -> FloatArray:
-        """Return a vector over the source's states: the beliefs of the surviving variables, and 0 for the others."""
+    def postsolve_beliefs(self, beliefs: FloatArray, *, fills: bool = False) -> FloatArray:
+        """Return a vector over the source's states, with the beliefs of the surviving variables.
+
+        The others get 0 or, if it ``fills`` them, approximate beliefs. That needs a model without auxiliary variables.
+        """
         middle, owner = self.restriction.problem, self.problem.state_owner
         wide = np.zeros(len(middle.state_owner))
         wide[self.surviving[middle.state_owner]] = beliefs[np.isin(owner, np.flatnonzero(self.surviving))]
+        for stage in reversed(self.stages) if fills else ():
+            assert isinstance(stage, Conditionals)
+            stage.fill_beliefs(middle.tables_of(wide, range(len(middle.cards))))
         return self.restriction.postsolve_beliefs(wide)
-
-    def postsolve_all_beliefs(self, beliefs: FloatArray) -> FloatArray:
-        """As `postsolve_beliefs`, with approximate ones for the variables that were summed out."""
-        middle = self.postsolve_beliefs(beliefs)[self.restriction.kept]
-        return self.restriction.postsolve_beliefs(self.reduction.postsolve_all_beliefs(middle))
 
     def postsolve_samples(self, states: IntArray, rng: np.random.Generator) -> IntArray:
         """Complete ``(variables, samples)`` of ``problem`` by exact conditional draws."""
-        return self.restriction.postsolve_samples(self.reduction.postsolve_samples(states, rng))
+        return self.restriction.postsolve_samples(self._completed(states, rng))
+
+    def _completed(self, states: IntArray, rng: np.random.Generator | None) -> IntArray:
+        # The caller's type may be too narrow for the states of a variable that is gone.
+        needed = np.min_scalar_type(-int(self.source.cards.max(initial=1)))
+        states = states.astype(np.promote_types(states.dtype, needed) if states.itemsize < 8 else np.intp)
+        for stage in reversed(self.stages):
+            stage.fill(states, rng)
+        return states[: len(self.source.cards)]
 
     def postsolve_assignment(self, assignment: IntArray) -> IntArray:
         """Complete an assignment of ``problem`` by the likeliest choice at each step."""
-        return self.restriction.postsolve_assignment(self.reduction.postsolve_assignment(assignment))
+        return self.restriction.postsolve_assignment(self._completed(assignment[:, None], None)[:, 0])
 
     def presolve_assignment(self, assignment: IntArray) -> IntArray | None:
         """Return the part of a possible assignment that ``problem`` has, unless that has auxiliary variables."""
-        if len(self.problem.cards) > len(self.source.cards):
-            return None
-        return np.where(self.surviving, self.restriction.presolve_assignment(assignment), 0)
-
-
-def presolve_sum(
-    problem: Problem, budget: Budget, *, allows_slack: bool, adds_variables: bool = True
-) -> PresolvedModel:
-    """Simplify ``problem``, and raise `InfeasibleError` on a proof that Z is 0."""
-    slack = {} if allows_slack else {"max_slack": 0.0}
-    return presolve_by(
-        lambda part: reduce_sum(part, budget, (), adds_variables=adds_variables, **slack), problem, budget
-    )
-
-
-def presolve_by(reduce: Callable[[Problem], Reduction], problem: Problem, budget: Budget) -> PresolvedModel:
-    """Apply ``reduce`` to the problem, or to what the SAT solver's proofs leave of it."""
-    plain = PresolvedModel(PresolvedModel.trivial(problem).restriction, reduce(problem))
-    if not plain.problem.free_count:
-        return plain
-    found = implied(problem, budget.counted(min(_PROVING_WORK, _PROVING_SHARE * budget.seconds_to_deadline)))
-    options = [found.applied()] if found.ties else []
-    options += [] if found.allowed.all() else [(problem, found.allowed)]
-    for facts in options:
-        if (restriction := restrict_to_support(*facts)) is None:
-            raise InfeasibleError
-        presolved = PresolvedModel(restriction, reduce(simplified(restriction.problem)))
-        if facts[0] is problem or presolved.problem.free_count <= (1 - _TIED_SHARE) * plain.problem.free_count:
-            return presolved
-    return plain
+        own = np.where(self.surviving, self.restriction.presolve_assignment(assignment), 0)
+        return None if self.adds_variables else own

@@ -1,4 +1,4 @@
-"""The account of what replacing tables by near matches may add to ln Z."""
+"""The slack: what replacing tables by near matches may add to ln Z."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray
 
-# A total up to this is rounding: a tenth of what any bound is allowed.
+# A total up to this counts as rounding. It is a tenth of the rounding that any bound may have.
 _ROUNDING = 1e-10
-# The share of what is left that one table may take. More admits rougher tables; less leaves room for later ones.
+# One table may take this share of the slack that is left.
 _LARGEST_SHARE = 0.25
 
 

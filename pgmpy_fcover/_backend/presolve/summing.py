@@ -9,6 +9,7 @@ import numpy as np
 from ..model.arrays import BoolArray, Scope
 from ..model.graph import graph_of
 from ..model.problem import Problem
+from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 from .conditionals import Conditional, Conditionals
@@ -17,11 +18,10 @@ from .slack import Slack
 
 # A variable with more tables is passed over, so that a hub is not inspected each time it loses a neighbour.
 _MOST_TABLES = 16
-# A link's bucket is kept for sampling, and is up to this many times larger than its tables.
+# A link is summed out only up to this many states, since its bucket is kept for sampling.
 _MOST_LINK_STATES = 16
-# Sums that took less than this share of the time to rebuild the problem are too few to be worth that.
+# The result is dropped if the sums took less than this share of the time to rebuild the problem.
 _LEAST_WORK = 0.01
-_SECONDS_PER_VARIABLE, _SECONDS_PER_ENTRY = 6e-5, 3e-8
 
 
 class Reach(IntEnum):
@@ -54,14 +54,14 @@ def summed(
         for variable in pending:
             if variable in waiting or (given := _neighbours_within(reach, edited, variable)) is None:
                 continue
-            seconds = _SECONDS_PER_VARIABLE + _SECONDS_PER_ENTRY * math.prod(edited.cards[v] for v in given)
-            if budget.remaining < seconds + overhead + 5e-6 * len(edited.tables):
+            seconds = prices.CALLS + prices.COPIED * math.prod(edited.cards[v] for v in given)
+            if budget.remaining < seconds + overhead + prices.FACTOR * len(edited.tables):
                 continue
             budget.charge(seconds)
             worked += seconds
             buckets.append(_sum_out(edited, variable, given, slack, fold))
             waiting.update(given)
-            if budget.remaining < overhead + 5e-6 * len(edited.tables) + 2 * _SECONDS_PER_VARIABLE:
+            if budget.remaining < overhead + prices.FACTOR * len(edited.tables) + 2 * prices.CALLS:
                 waiting.clear()
                 break
         pending = sorted(variable for variable in waiting if variable not in kept)

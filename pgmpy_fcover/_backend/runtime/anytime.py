@@ -5,14 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from .budget import Budget
-
-# Work that a deadline interrupted is tried again only by a call that has this many times as long.
-SECOND_CHANCE = 2.0
+from .budget import Budget, OutOfTimeError
 
 
 class Horizon(NamedTuple):
-    """The seconds that a schedule may still count on, and has in all, in the measure of ``budget``."""
+    """The seconds that a schedule may plan for: those that remain, and the total with those that it has spent."""
 
     budget: Budget
     remaining: float
@@ -38,7 +35,7 @@ class AnytimeBound(Protocol):
 
 
 class _Account:
-    """What a bound has gained for its time."""
+    """A bound, with the record of what it has gained for its time."""
 
     def __init__(self, bound: AnytimeBound) -> None:
         self.bound = bound
@@ -101,29 +98,27 @@ class Scheduler:
             searched, status = budget.spent, self._step_bounds(share, tol)
             self._spent_on_bounds += budget.spent - searched if status is Status.GAINING else share.remaining
             if share is horizon and status is Status.WAITING:
-                return self._use_up(horizon, tol)
+                self._use_up(horizon, tol)
             return share is horizon and status is Status.CONVERGED
         finally:
             self.spent += budget.spent - before
 
     def _step_bounds(self, horizon: Horizon, tol: float) -> Status:
         """Step the most promising bound that can use the time. One that cannot catch up with the least gets none."""
-        least = self.upper_bound
+        least, outcome = self.upper_bound, Status.CONVERGED
         for account in sorted(self._accounts, key=lambda account: account.forecast(horizon.remaining)):
             is_hopeless = len(account.history) > 1 and account.forecast(horizon.remaining) > least
             if tol >= account.converged_at or is_hopeless:
                 continue
-            if (status := account.step(horizon, tol)) is Status.GAINING:
-                return status
-            if status is Status.CONVERGED:
-                # That may be what another bound was waiting for.
-                return self._step_bounds(horizon, tol)
-        has_converged = any(tol >= each.converged_at and each.bound.upper_bound <= least for each in self._accounts)
-        return Status.CONVERGED if has_converged else Status.WAITING
+            if (status := account.step(horizon, tol)) is not Status.WAITING:
+                # Another bound may have been waiting for this one to converge.
+                return status if status is Status.GAINING else self._step_bounds(horizon, tol)
+            outcome = Status.WAITING
+        return outcome
 
-    def _use_up(self, horizon: Horizon, tol: float) -> bool:
+    def _use_up(self, horizon: Horizon, tol: float) -> None:
         """Deal with time that the best bound cannot use. Counted work is given up, and a time limit goes to another."""
         if horizon.budget.is_counted:
             horizon.budget.charge(horizon.remaining)
-            return False
-        return all(account.step(horizon, tol) is Status.WAITING for account in self._accounts)
+        elif all(account.step(horizon, tol) is not Status.GAINING for account in self._accounts):
+            raise OutOfTimeError

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from time import perf_counter
 
+# While this process waits for another, it checks the deadline and Ctrl-C this often.
+POLL_SECONDS = 0.1
+
 
 class OutOfTimeError(Exception):
     """The deadline passed during a step that is worth nothing unfinished."""
@@ -28,7 +31,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        """Seconds used so far, in this budget's own measure."""
+        """The seconds used so far: on the clock under a time limit, and else in priced work."""
         return self.elapsed if self._on_clock else self._charged
 
     @property
@@ -50,6 +53,7 @@ class Budget:
 
     @property
     def is_counted(self) -> bool:
+        """Whether it counts priced work, and not the clock."""
         return not self._on_clock
 
     @property

@@ -10,10 +10,8 @@ import queue
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .budget import Budget
+from .budget import POLL_SECONDS, Budget
 
-# A Dask cluster's workers are looked up this often while no task ends.
-_POLL_SECONDS = 0.1
 # Fetching a result would block for ever if the last worker died just after making it.
 _FETCH_SECONDS = 60.0
 
@@ -108,7 +106,7 @@ def _on_dask(
                 running[future] = _Task(number, slot, address)
                 future.add_done_callback(ended.put)
             with contextlib.suppress(queue.Empty):
-                if (future := ended.get(timeout=_POLL_SECONDS)) in running:
+                if (future := ended.get(timeout=POLL_SECONDS)) in running:
                     try:
                         result = future.result(timeout=_FETCH_SECONDS)
                     except Exception as error:

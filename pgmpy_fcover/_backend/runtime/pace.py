@@ -3,17 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 
+from .allowances import TRIAL_SHARE
 from .budget import Budget, OutOfTimeError
 
 # Older measurements count as at most this many priced seconds, so that a change of load is soon followed.
 _MEMORY = 0.3
-# A first guess counts as this many, so that one stalled millisecond does not overturn it.
+# A first guess counts as this many priced seconds, so that one stalled millisecond does not overturn it.
 _PRIOR = 0.02
-# A job is judged once it has used this share of its time. Earlier, a few steps would decide.
-_TRIAL_SHARE = 0.08
-# It gets twice that if it has done less than this share of its work, since setting up is then most of its time.
-_TELLING_SHARE = 0.01
-# It is given up only if it is late by this factor, since its later steps may be quicker.
+# A job is given up only if it is late by this factor, since its later steps may be quicker.
 _TOLERATED_LATENESS = 1.15
 
 
@@ -22,7 +19,7 @@ class FallingBehindError(OutOfTimeError):
 
 
 class Pace:
-    """Real seconds for each priced second of one kind of work. Until measured, it is ``hope`` times ``like``'s."""
+    """The ratio of real to priced seconds for one kind of work. It starts at ``hope`` times the ratio of ``like``."""
 
     def __init__(self, like: "Pace | None" = None, hope: float = 1.0) -> None:
         self._like, self._hope = like, hope
@@ -61,12 +58,13 @@ class PacedBudget(Budget):
     def __init__(self, parent: Budget, price: float) -> None:
         super().__init__(work=price)
         self._deadline, self._parent = parent._deadline, parent
-        self._trial = _TRIAL_SHARE * self.seconds_to_deadline
+        # A job is not judged by its first steps, which include its setup.
+        self._trial = TRIAL_SHARE * self.seconds_to_deadline
 
     def check(self) -> None:
         super().check()
         elapsed = self.elapsed
-        if self.charged > 0 and elapsed > self._trial * (1 if self.charged > _TELLING_SHARE * self._work else 2):
+        if self.charged > 0 and elapsed > self._trial * (1 if self.charged > TRIAL_SHARE**2 * self._work else 2):
             needed = (self._work - self.charged) * elapsed / self.charged
             if needed > _TOLERATED_LATENESS * self.seconds_to_deadline:
                 raise FallingBehindError

@@ -22,3 +22,14 @@ ENTRY = 1e-8  # a log-sum-exp
 COPIED = 3e-8  # several passes over a copy
 DRAW = 7e-8  # drawing one variable of one sample
 LISTED = 3e-7  # sorting, or converting to Python objects
+
+# Writing an entry and reading it again, by the log2 of its table's size. Large tables miss the caches.
+STORED = {18: 3e-9, 20: 5e-9, 22: 1e-8, 24: 1.3e-8}
+
+# The SAT solver.
+PROPAGATION = 1.5e-7
+CONFLICT = 1.5e-5
+
+# Starting a process: a bare interpreter, and a worker that imports this package.
+INTERPRETER = 0.08
+WORKER = 1.0

@@ -15,25 +15,29 @@ from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
+from . import prices
+from .allowances import PREPARATION_SHARE
 from .budget import Budget, OutOfTimeError
 from .dispatch import ClusterError, completed, worker_count
 
 # A round costs some hundredths of a second, so each worker should get about this many seconds in it.
 ROUND_SECONDS = 0.3
-# Workers take about this long to start. They are given up for this call if they need this share of its time.
-START_SECONDS, _STARTING_SHARE = 1.0, 0.35
-# Work stays here with less time left than this, or than the other if workers ran a moment ago; so does a tiny round.
-_COLD_SECONDS, _WARM_SECONDS, _SMALLEST_ROUND = 4.0, 0.7, 0.05
+# Work stays in this process if less time than this is left, since starting workers would not pay.
+_COLD_SECONDS = 4 * prices.WORKER
+# A round that is priced under this stays in this process too.
+_SMALLEST_ROUND = 0.05
 # A delivery keeps its worker this long, so that the next one goes to another.
 _DELIVERY_SECONDS = 0.05
-# A round is given up this long after its deadline, and the workers after this many lost rounds.
-_GRACE_SECONDS, _MOST_LOSSES = 0.5, 4
+# A round is given up this long after its deadline.
+_GRACE_SECONDS = 0.5
+# The workers are given up after this many lost rounds.
+_MOST_LOSSES = 4
 # A worker frees what it was sent when no task has used it for this long.
 _IDLE_SECONDS = 20.0
 
 
 class Payload:
-    """The call by which a worker builds its own copy of an object. It is sent to each worker once.
+    """The call with which a worker builds its own copy of an object. It is sent to each worker once.
 
     A worker keeps one object of each ``kind``.
     """
@@ -71,7 +75,7 @@ class Workers:
         return self.count if not budget.is_counted and self.would_share(budget) else 1
 
     def would_share(self, budget: Budget, price: float = math.inf) -> bool:
-        needed = _WARM_SECONDS if time.monotonic() < Workers._last_round + _IDLE_SECONDS else _COLD_SECONDS
+        needed = 2 * ROUND_SECONDS if time.monotonic() < Workers._last_round + _IDLE_SECONDS else _COLD_SECONDS
         has_time = self.has_started or budget.seconds_to_deadline > needed
         return self.count > 1 and price >= _SMALLEST_ROUND and has_time
 
@@ -79,7 +83,7 @@ class Workers:
         """Start the workers and let them build their copies, so that this does not count against any pace."""
         if self.would_share(budget) and holder.payload.key not in self._delivered:
             seconds = budget.seconds_to_deadline
-            share = Budget(seconds=seconds if self.has_started else _STARTING_SHARE * seconds)
+            share = Budget(seconds=seconds if self.has_started else PREPARATION_SHARE * seconds)
             self._round(holder.payload, _wait, [[_DELIVERY_SECONDS]] * self.count, share, sends=True)
             self._delivered.add(holder.payload.key)
             if share.past_deadline and not self.has_started:
@@ -151,7 +155,7 @@ class Workers:
         pending = dict(enumerate(calls))
         while pending and self.count > 1:
             numbers = list(pending)
-            for place, result in self._attempt(list(pending.values()), patience=_STARTING_SHARE * seconds_alone):
+            for place, result in self._attempt(list(pending.values()), patience=PREPARATION_SHARE * seconds_alone):
                 del pending[numbers[place]]
                 yield numbers[place], result
         for number, call in pending.items():

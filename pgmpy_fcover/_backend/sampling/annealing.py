@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..gibbs.sweeps import Gibbs
-from ..model.arrays import FloatArray
+from ..model.arrays import CACHED_ENTRIES, FloatArray
 from ..model.draws import normalised, state_type
 from ..model.problem import Problem
 from ..runtime.budget import Budget
@@ -16,23 +16,24 @@ from .particles import Particles, is_degenerate, resampled, weighted
 _PENALTY = 16.0
 # This share of the temperatures is spread evenly, in case the last run misjudged where they are needed.
 _EVEN_SHARE = 0.2
-# A sweep's arrays should hold about this many numbers: enough to hide the calls, few enough for the cache.
-_NUMBERS_PER_SWEEP = 2**15
+# The range of a run's particles.
 _FEWEST_PARTICLES, _MOST_PARTICLES = 8, 1024
-# The shortest run, and one after which more runs serve better than more steps, if they agree.
-_FEWEST_STEPS, _EASY_STEPS = 8, 1000
-# Layers with this many couplings have modes that all short runs miss, so runs are long even if short ones agree.
+# A run has at least this many steps.
+_FEWEST_STEPS = 8
+# Past this many steps, more runs serve better than longer ones, provided that the runs agree.
+_EASY_STEPS = 1000
+# Two layers with this many couplings have modes that all short runs miss, so their runs are always long.
 _MANY_COUPLINGS = 10_000
 
 
 class Annealer:
-    """Each run's temperatures are fixed before it starts, from the run before, so its estimate is unbiased."""
+    """Each run's temperatures are fixed before it starts, from the run before, so its estimate of Z is unbiased."""
 
     def __init__(self, problem: Problem, max_bytes: float) -> None:
         self.payload = Payload(Annealer, problem, max_bytes)
         self._gibbs = gibbs = Gibbs(problem, _PENALTY)
         self.wants_long_runs = gibbs.temper_a_layer() and problem.factor_count >= _MANY_COUPLINGS
-        to_fill_a_sweep = _NUMBERS_PER_SWEEP / max(int((problem.cards > 1).sum()), 1)
+        to_fill_a_sweep = CACHED_ENTRIES / 2 / max(problem.free_count, 1)
         wanted = max(to_fill_a_sweep, 2 * gibbs.fixed_seconds / gibbs.particle_seconds, _FEWEST_PARTICLES)
         self._count = max(2, int(min(wanted, _MOST_PARTICLES, max_bytes / gibbs.particle_bytes)))
         self.least_price = _FEWEST_STEPS * self._sweep_price(min(self._count, _FEWEST_PARTICLES))
@@ -61,14 +62,10 @@ class Annealer:
                 log_scale += log_sum - math.log(count)
             energies += gibbs.sweep(states, betas[step + 1], rng, budget)
         log_weights[gibbs.energies(states, softened=False) == -np.inf] = -np.inf
-        self._replan(betas, spreads)
+        # The next run's temperatures are spaced so that each step spreads the weights equally.
+        if (lengths := np.concatenate([[0.0], np.cumsum(spreads * np.diff(betas))]))[-1] > 0:
+            self.path = betas, (1 - _EVEN_SHARE) * lengths / lengths[-1] + _EVEN_SHARE * betas
         return weighted(log_scale - math.log(count), states.astype(state_type(gibbs.problem)), log_weights)
 
     def _sweep_price(self, count: int) -> float:
         return self._gibbs.fixed_seconds + count * self._gibbs.particle_seconds
-
-    def _replan(self, betas: FloatArray, spreads: FloatArray) -> None:
-        """Space the temperatures so that each step spreads the weights equally."""
-        lengths = np.concatenate([[0.0], np.cumsum(spreads * np.diff(betas))])
-        if lengths[-1] > 0:
-            self.path = betas, (1 - _EVEN_SHARE) * lengths / lengths[-1] + _EVEN_SHARE * betas

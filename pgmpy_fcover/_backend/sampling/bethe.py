@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fractional.counting import bethe_numbers
 from ..fractional.dual import Dual
-from ..fractional.inclusion import build_dag, homes_of
+from ..fractional.inclusion import build_dag
 from ..fractional.regions import Regions
-from ..fractional.signed import find_stationary_point
+from ..fractional.signed import bethe_numbers, find_stationary_point
 from ..fractional.wiring import Wiring
 from ..model.arrays import FloatArray
 from ..model.problem import Problem
@@ -33,7 +32,7 @@ def propagate_beliefs(problem: Problem, max_bytes: float, budget: Budget) -> Bel
     count = len(problem.cards)
     regions = Regions(count, [np.arange(count)[:, None], *(group.scopes for group in problem.groups)])
     dag = build_dag(regions, "bipartite")
-    wiring = Wiring(problem, dag, [homes_of(regions, group.scopes) for group in problem.groups])
+    wiring = Wiring(problem, dag)
     if not wiring.feasible:
         return None
     dual = Dual(wiring, bethe_numbers(regions, dag.is_maximal | (regions.lengths == 1)))

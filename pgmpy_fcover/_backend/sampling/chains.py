@@ -8,7 +8,7 @@ import numpy as np
 
 from ..gibbs.sweeps import Gibbs
 from ..model.arrays import FloatArray, IntArray
-from ..model.draws import free_variables, state_type
+from ..model.draws import free_variables, state_type, with_all_rows
 from ..model.problem import Problem
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
@@ -18,9 +18,12 @@ CHAINS = 2
 _LONE_SLOWNESS = 2.0
 # A zero counts as this many nats below its table: enough that none of a million is entered by chance.
 _PENALTY = 32.0
-# Chains agree after this many sweeps each if their marginals differ by no more than this on average,
-# and by more than the third number for no more than this share of the variables.
-_FEWEST_SWEEPS, _MEAN_DIFFERENCE, _FAR_APART, _FAR_SHARE = 30, 0.04, 0.3, 1e-3
+# Chains agree only after this many sweeps each, and if their marginals differ by no more than this on average.
+_FEWEST_SWEEPS = 30
+_MEAN_DIFFERENCE = 0.04
+# They disagree if more than this share of the variables differs by more than this.
+_FAR_SHARE = 1e-3
+_FAR_APART = 0.3
 
 
 class BidirectionalRun(NamedTuple):
@@ -64,9 +67,7 @@ class Chains:
 
     def samples(self) -> IntArray:
         """Return the kept states, as ``(variables, samples)``."""
-        states = np.zeros((len(self._problem.cards), len(self._kept)), state_type(self._problem))
-        states[self._free] = np.hstack(self._kept)
-        return states
+        return with_all_rows(self._problem, np.hstack(self._kept))
 
     def sweep_seconds(self, budget: Budget) -> float:
         """Return the price of a sweep of one chain."""

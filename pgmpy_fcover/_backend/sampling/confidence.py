@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray
+from ..model.arrays import TINY, FloatArray
 
-# Bold stakes suit a few precise observations and timid ones suit many, so the prior is spread over all scales.
+# Large stakes suit a few precise observations and small ones suit many, so the prior is spread over all scales.
 _STAKES = np.concatenate([[0.999, 0.9, 0.7], 0.45 * 0.4 ** np.arange(13)])
 _LOG_PRIOR = np.log(np.concatenate([[0.2, 0.15, 0.13], np.full(13, 0.04)]))
 # Weights are counted at these values. Finer steps lose less to rounding, and take longer to bet on.
@@ -64,7 +64,7 @@ def mean_upper_limit(weights: WeightCounts, risk: float) -> float:
 
     def is_ruled_out(log_mean: float) -> bool:
         mean = math.exp(log_mean)
-        return _is_rich((mean - _GRID) / max(1 - mean, 1e-300), weights.counts, risk)
+        return _rejects((mean - _GRID) / max(1 - mean, TINY), weights.counts, risk)
 
     return _last_ruled_out(is_ruled_out, -1e-12, -_REACH, otherwise=0.0)
 
@@ -74,7 +74,7 @@ def share_lower_limit(inside: WeightCounts, outside: WeightCounts, risk: float) 
     counts = np.concatenate([inside.counts, outside.counts])
 
     def is_ruled_out(log_odds: float) -> bool:
-        return _is_rich(np.concatenate([_GRID * math.exp(-log_odds), -_GRID]), counts, risk)
+        return _rejects(np.concatenate([_GRID * math.exp(-log_odds), -_GRID]), counts, risk)
 
     return 1 / (1 + math.exp(-_last_ruled_out(is_ruled_out, -_REACH, _REACH, otherwise=-math.inf)))
 
@@ -86,12 +86,12 @@ def _lower_limit(logs: FloatArray, counts: FloatArray, risk: float) -> float:
         return peak
 
     def is_ruled_out(log_mean: float) -> bool:
-        return _is_rich(np.exp(np.minimum(logs - peak - log_mean, 2 * _REACH)) - 1, counts, risk)
+        return _rejects(np.exp(np.minimum(logs - peak - log_mean, 2 * _REACH)) - 1, counts, risk)
 
     return peak + _last_ruled_out(is_ruled_out, -_REACH, 0.0, otherwise=-math.inf)
 
 
-def _is_rich(gains: FloatArray, counts: FloatArray, risk: float) -> bool:
+def _rejects(gains: FloatArray, counts: FloatArray, risk: float) -> bool:
     seen = counts > 0
     log_wealths = np.log1p(np.outer(_STAKES, gains[seen])) @ counts[seen]
     return risk > 0 and bool(np.logaddexp.reduce(log_wealths + _LOG_PRIOR) >= -math.log(risk))

@@ -8,35 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lower.local import MEAN_FIELD_SWEEPS
 from ..lower.mean_field import product_bound
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.beliefs import independent_draws
+from ..model.draws import independent_draws
 from ..model.objective import tie_width
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, SIDE_MEMORY, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
-from .completion import SECONDS_PER_DRAW, Completed, completed
 from .pool import Pool
 from .preparation import default_sampling, prepare, refining_share
+from .samples import Completed, postsolved
 from .schedule import Estimator, Job
 
-# Samples are kept for joints, and for variables that simplification removed: so many, in at most so many bytes.
-_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 2**16, 2**8, 2**26
-_SAMPLE_MEMORY = 1 / 16
+# The range of the number of samples that are kept, for joints and for the variables that the presolve removed.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 2**8, 2**16
+# They take at most this many bytes.
+_SAMPLE_BYTES = 2**26
+# An estimate is not reliable if the limits at this confidence exclude it by more than this many standard errors.
+_CHECKING_CONFIDENCE = 0.99
+_TOLERATED_ERRORS = 3
 # A probability that is counted from this many samples has a standard error under 0.008.
 RELIABLE_SAMPLES = 2**12
-# Exact marginals or samples may take this share of the time left. The rest is for the samplers, should they fail.
-_EXACT_SHARE = 0.85
-# No more exact samples are drawn than fit in this share of the time left.
-_DRAWING_SHARE = 0.3
-# The share of the time that is kept for mapping the answers back, and the share if variables must be drawn for that.
-_REPORTING_SHARE, _POSTSOLVE_SHARE = 0.02, 0.1
-# Without a time limit, they are drawn for this much work. A first estimate_quickly at ln Z samples for the other.
-_POSTSOLVE_WORK, _QUICK_WORK = 1.5, 0.6
-# So many samples are scored, which makes the lower bound finite. Mean field gets so many sweeps, within this work.
-_SCORED_SAMPLES, _MEAN_FIELD_SWEEPS, _MEAN_FIELD_WORK = 4, 30, 0.03
-# An estimate that a limit or a bound excludes by more than this many standard errors is not reliable.
-_TOLERATED_ERRORS = 3
-_CHECKING_CONFIDENCE = 0.99
 _BELIEFS = "belief propagation"
 
 
@@ -66,7 +60,7 @@ class Marginals(NamedTuple):
 
 
 class Estimation:
-    """It works on a session of the conditional method."""
+    """The estimates from one seed. Its session is one of the conditional method."""
 
     def __init__(self, session: Session, seed: int) -> None:
         self.session, self.seed = session, seed
@@ -83,10 +77,8 @@ class Estimation:
     @property
     def retained_bytes(self) -> float:
         pools = () if self._estimator is None else self._estimator.pools.values()
-        arrays = [
-            states for states in (self._exact_samples, self._completed and self._completed.kept) if states is not None
-        ]
-        return sum(each.nbytes for each in pools) + sum(states.nbytes for states in arrays)
+        held = *pools, self._exact_samples, self._completed and self._completed.kept
+        return sum(each.nbytes for each in held if each is not None)
 
     @property
     def has_exact_samples(self) -> bool:
@@ -112,21 +104,21 @@ class Estimation:
             is_new = self._exact is None or (session.exact and not self._exact[1].all() and budget is not None)
             if wanted is Wanted.MARGINALS and (is_new or session.exact != self._was_exact):
                 self._marginals, self._was_exact = None, session.exact
-                self._exact = session.solver.known_marginals((budget or Budget()).within(_EXACT_SHARE))
+                self._exact = session.solver.known_marginals((budget or Budget()).within(ATTEMPT_SHARE))
             is_settled = wanted is Wanted.MARGINALS and self._exact is not None and self._exact[1].all()
             if not is_settled and not self.has_exact_samples:
                 completes = wanted is not Wanted.LOG_PARTITION and not session.presolved.surviving.all()
-                self._sample(budget, report, _POSTSOLVE_SHARE if completes else _REPORTING_SHARE)
+                self._sample(budget, report, TRIAL_SHARE if completes else TRIAL_SHARE / 4)
                 if completes or self.has_exact_samples:
                     self._problem_samples(budget)
 
     def estimate_quickly(self) -> None:
         """Get a first bound, and sample from it briefly. The samples take no risk from any interval."""
-        self._series = "estimate_quickly"
+        self._series = "quick"
         self.session.start(Budget())
         if not self.session.exact and not self.session.presolved_solver.exact:
             with self.session.working():
-                self._sample(Budget(work=_QUICK_WORK), lambda: None, 0.0)
+                self._sample(Budget(work=SHORT_WORK / 2), lambda: None, 0.0)
 
     def point(self, low: float = -math.inf, high: float = math.inf) -> PointEstimate:
         """Return the best value between the bounds, to which the caller may add two of its own."""
@@ -136,10 +128,7 @@ class Estimation:
         estimator = self._current()
         if estimator is None:
             return PointEstimate(high, math.inf, False, "upper bound")
-        pool, (likely_low, likely_high) = (
-            estimator.pools[estimator.leader],
-            self.interval(_CHECKING_CONFIDENCE, low, high),
-        )
+        pool, (likely_low, likely_high) = estimator.pool, self.interval(_CHECKING_CONFIDENCE, low, high)
         margin = _TOLERATED_ERRORS * pool.standard_error + tie_width(high)
         if pool.runs_agree and likely_low - margin <= pool.log_estimate <= likely_high + margin:
             return PointEstimate(min(max(pool.log_estimate, low), high), pool.standard_error, True, estimator.leader)
@@ -148,11 +137,8 @@ class Estimation:
             return PointEstimate(estimator.beliefs.log_estimate, math.inf, False, _BELIEFS)
         if pool.log_estimate > low:
             return PointEstimate(min(pool.log_estimate, high), pool.standard_error, False, estimator.leader)
-        return (
-            PointEstimate(low, math.inf, False, "lower bound")
-            if low > -math.inf
-            else PointEstimate(high, math.inf, False, "upper bound")
-        )
+        value, method = (low, "lower bound") if low > -math.inf else (high, "upper bound")
+        return PointEstimate(value, math.inf, False, method)
 
     def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
         """Return an interval within the guaranteed one that holds ln Z with at least that probability."""
@@ -171,7 +157,7 @@ class Estimation:
         if self.has_exact_samples:
             return True
         estimator = self._current()
-        return estimator is not None and estimator.pools[estimator.leader].runs_agree and self.point().reliable
+        return estimator is not None and estimator.pool.runs_agree and self.point().reliable
 
     def are_marginals_reliable(self, variables: Sequence[int]) -> bool:
         """Whether the samples are, and whether there were enough for those marginals that are counted from them."""
@@ -205,56 +191,56 @@ class Estimation:
             return
         self._marginals = self._completed = None
         if solver.exact:
-            affordable = _DRAWING_SHARE * clock.remaining / SECONDS_PER_DRAW / len(session.source.cards)
+            affordable = PREPARATION_SHARE * clock.remaining / prices.DRAW / len(session.source.cards)
             count = int(max(min(self._capacity(), affordable), _FEWEST_SAMPLES))
-            self._exact_samples = solver.exact_samples(count, self._rng, clock.within(_EXACT_SHARE))
+            self._exact_samples = solver.exact_samples(count, self._rng, clock.within(ATTEMPT_SHARE))
         if self.has_exact_samples or (budget is None and self._current() is not None):
             return
         proposal = solver.proposal(clock, refining_share(budget))
         estimator = self._current() or Estimator(solver.problem, session.method.max_bytes, self._capacity(), self._rng)
         self._estimator = estimator
         share = default_sampling(proposal) if budget is None else budget.part((1 - spared) * budget.remaining)
-        # A lower bound may use tables of any size, so it is no check for one who has limited them.
+        # A lower bound may use tables of any size, so it is not run as a check if the user has limited them.
         checks = session.method.seeks_exact and not session.exact
         with contextlib.suppress(OutOfTimeError):
             risk_share = session.record.take_risk(self._series)
             estimator.improve(Job(proposal, share, report, not session.exact, checks, risk_share))
         del proposal
-        self._note_masses(estimator.pools[estimator.leader])
+        self._note_lower_bounds(estimator.pool)
         if checks and estimator.wants_check and not share.expired:
             session.improve_lower_bound(share.part(share.remaining), settle=False)
 
-    def _note_masses(self, pool: Pool) -> None:
+    def _note_lower_bounds(self, pool: Pool) -> None:
         """Take cheap lower bounds from the runs: a few samples' scores, and mean field from the best of them."""
         session, presolved = self.session, self.session.presolved
         if not pool.sample_count:
             return
         slack = presolved.slack + session.rounding
-        best = max(pool.samples(_SCORED_SAMPLES, self._rng).T.astype(np.intp), key=presolved.problem.score)
+        best = max(pool.samples(4, self._rng).T.astype(np.intp), key=presolved.problem.score)
         session.record.note(lower=presolved.problem.score(best) - slack)
         if not presolved.problem.has_zeros:
             start = presolved.problem.indicator(best).astype(float)
-            beliefs = session.presolved_search.ascend(start, _MEAN_FIELD_SWEEPS, Budget(work=_MEAN_FIELD_WORK))
+            beliefs = session.presolved_search.ascend(start, MEAN_FIELD_SWEEPS, Budget(work=16 * prices.SETUP))
             session.record.note(lower=product_bound(presolved.problem, beliefs, Budget()) - slack)
 
     def _current(self) -> Estimator | None:
-        """Return the estimator, if it has made a run on the present presolved."""
+        """Return the estimator, if it has made a run on the present presolved model."""
         estimator = self._estimator
         if estimator is None or estimator.problem is not self.session.presolved.problem:
             return None
         return estimator if any(estimator.pools.values()) else None
 
     def _capacity(self) -> int:
-        room = min(_SAMPLE_BYTES, _SAMPLE_MEMORY * self.session.method.max_bytes)
+        room = min(_SAMPLE_BYTES, SIDE_MEMORY / 4 * self.session.method.max_bytes)
         return int(min(max(room / max(len(self.session.source.cards), 1), _FEWEST_SAMPLES), _MOST_SAMPLES))
 
     def _problem_samples(self, budget: Budget | None = None) -> Completed:
-        """Return samples of the problem before it was simplified."""
+        """Return samples of the problem before it was presolved."""
         if self._completed is None:
-            presolved, share = self.session.presolved, budget or Budget(work=_POSTSOLVE_WORK)
+            presolved, share = self.session.presolved, budget or Budget(work=SHORT_WORK)
             # A generator of its own, so that reading the samples changes no later run.
             rng = np.random.default_rng([self.seed, 1])
-            self._completed = completed(presolved, self._presolved_samples(rng, share), self._capacity(), rng, share)
+            self._completed = postsolved(presolved, self._presolved_samples(rng, share), self._capacity(), rng, share)
         return self._completed
 
     def _presolved_samples(self, rng: np.random.Generator, budget: Budget) -> Iterator[IntArray]:
@@ -266,7 +252,7 @@ class Estimation:
                 if (states := solver.exact_samples(states.shape[1], rng, budget)) is None:
                     return
             yield states
-        elif (estimator := self._current()) is not None and (pool := estimator.pools[estimator.leader]).sample_count:
+        elif (estimator := self._current()) is not None and (pool := estimator.pool).sample_count:
             yield pool.samples(pool.sample_count, rng)
         else:
             # With no particle found, independent draws from the beliefs are all there is.
@@ -276,7 +262,7 @@ class Estimation:
         if (estimator := self._current()) is not None:
             if estimator.beliefs is not None and self.point().method == _BELIEFS:
                 return estimator.beliefs.marginals
-            if (pool := estimator.pools[estimator.leader]).log_estimate > -math.inf:
+            if (pool := estimator.pool).log_estimate > -math.inf:
                 return pool.marginals
         return self.session.presolved_solver.beliefs(Budget(seconds=0))
 

@@ -7,20 +7,18 @@ import numpy as np
 
 from ..large.solver import LargeSolver
 from ..model.arrays import IntArray
-from ..model.beliefs import independent_draws
+from ..model.draws import independent_draws
 from ..model.objective import tie_width
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, QUERY_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from .chains import CHAINS, BidirectionalRun, Chains
 from .confidence import lower_limit
 from .estimation import Estimation, Marginals, PointEstimate, Report, Wanted
 
-# Shares of the time that is left at each point: for the upper bound, for the lower one, and for drawing from it.
-_BOUND_SHARE, _LOWER_SHARE, _DRAWING_SHARE = 0.45, 0.15, 0.3
-# The chains' share with marginals to find and without. Annealing takes this share of the rest.
-_CHAINS_SHARES, _ANNEALING_SHARE = {True: 0.62, False: 0.15}, 0.85
 # Without a time limit, chains and annealing get this many priced seconds, or this many sweeps if that is more.
-_DEFAULT_WORK, _DEFAULT_SWEEPS = 2.5, 250
+_DEFAULT_WORK = QUERY_WORK
+_DEFAULT_SWEEPS = 250
 
 
 class LargeEstimation(Estimation):
@@ -100,23 +98,23 @@ class LargeEstimation(Estimation):
     def _settle(self, budget: Budget | None) -> None:
         with contextlib.suppress(OutOfTimeError):
             if not self.session.exact:
-                self._solver.settle((budget or Budget()).within(_BOUND_SHARE))
+                self._solver.settle((budget or Budget()).within(MAIN_SHARE))
 
     def _run_chains(self, budget: Budget | None, report: Report, wants_marginals: bool) -> None:
         session, clock = self.session, budget or Budget()
         if self._chains is None:
             with session.working():
-                self._solver.raise_lower_bound(budget and budget.within(_LOWER_SHARE))
+                self._solver.raise_lower_bound(budget and budget.within(TRIAL_SHARE))
             starts = None
             with session.working():
-                starts = next(self._solver.draws(CHAINS, self._rng, clock.within(_DRAWING_SHARE)), None)
+                starts = next(self._solver.draws(CHAINS, self._rng, clock.within(PREPARATION_SHARE)), None)
             self._chains = Chains(self._solver.problem, starts, self._capacity(), self._rng)
         chains = self._chains
         try:
             share = budget or Budget(work=max(_DEFAULT_WORK, _DEFAULT_SWEEPS * chains.sweep_seconds(clock)))
-            chains.run(share.part(_CHAINS_SHARES[wants_marginals] * share.remaining), report)
+            chains.run(share.part((ATTEMPT_SHARE if wants_marginals else TRIAL_SHARE) * share.remaining), report)
             if chains.sweeps:
-                self._annealings.append(chains.anneal_both_ways(share.part(_ANNEALING_SHARE * share.remaining), report))
+                self._annealings.append(chains.anneal_both_ways(share.part(ATTEMPT_SHARE * share.remaining), report))
                 self._unbiased.append((self._annealings[-1].unbiased, session.record.take_risk(self._series)))
         finally:
             chains.release()

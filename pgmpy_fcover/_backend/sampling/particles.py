@@ -33,12 +33,8 @@ def weighted(log_scale: float, states: IntArray, log_weights: FloatArray) -> Par
     return Particles(log_scale + log_sum, states, weights)
 
 
-def effective_share(weights: FloatArray) -> float:
-    return 1 / (len(weights) * float(weights @ weights))
-
-
 def is_degenerate(weights: FloatArray) -> bool:
-    return effective_share(weights) < _EFFECTIVE_SHARE
+    return 1 / float(weights @ weights) < _EFFECTIVE_SHARE * len(weights)
 
 
 def resampled(weights: FloatArray, count: int, rng: np.random.Generator) -> IntArray:

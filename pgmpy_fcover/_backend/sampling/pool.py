@@ -1,4 +1,4 @@
-"""What independent runs of one sampler say together."""
+"""Combine the independent runs of one sampler."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import FloatArray, IntArray
-from ..model.beliefs import state_shares
-from ..model.draws import free_variables, normalised, state_type
+from ..model.draws import free_variables, normalised, state_shares, with_all_rows
 from ..model.problem import Problem
 from .particles import Particles, resampled
 
-# Runs agree if at least this many carry the estimate, in effect, and those are this share of all.
-_FEWEST_CARRIERS, _CARRYING_SHARE = 4.5, 0.4
+# Runs agree only if their effective number, by their estimates, is at least this and at least this share of all.
+_FEWEST_EFFECTIVE_RUNS = 4.5
+_EFFECTIVE_SHARE = 0.4
 # Past this, a standard error of the mean no longer describes the error of its logarithm.
 _LARGEST_TRUSTED_ERROR = 0.25
 # A run keeps this many times its share of the samples. All are cut back to that when they have doubled.
@@ -38,7 +38,7 @@ class RunSummary(NamedTuple):
 
 
 class Summariser(NamedTuple):
-    """Cuts runs down where they are made, to what a pool with so much mass so far has use for."""
+    """Summarises a run in the worker that made it, keeping only the samples that the pool will use."""
 
     cards: IntArray
     capacity: int
@@ -74,7 +74,7 @@ class Pool:
 
     @property
     def typical_log(self) -> float:
-        """The weighted median of the runs. A sampler that fails falls short, so of two the higher is better."""
+        """The weighted median of the runs. A sampler that misses a mode underestimates Z, so higher is better."""
         if not self:
             return -math.inf
         order = np.argsort(self._totals.logs)
@@ -100,9 +100,9 @@ class Pool:
     def runs_agree(self) -> bool:
         if self._totals.log_total == -math.inf:
             return False
-        carriers, runs = 1 / np.square(self._contributions()).sum(), 1 / np.square(self._shares()).sum()
+        effective, runs = 1 / np.square(self._contributions()).sum(), 1 / np.square(self._shares()).sum()
         return (
-            carriers >= max(_FEWEST_CARRIERS, _CARRYING_SHARE * runs)
+            effective >= max(_FEWEST_EFFECTIVE_RUNS, _EFFECTIVE_SHARE * runs)
             and self._relative_error() <= _LARGEST_TRUSTED_ERROR
         )
 
@@ -124,9 +124,7 @@ class Pool:
         chosen = resampled(normalised(np.array([log_part for log_part, _ in chunks]))[0], count, rng)
         counts = np.bincount(chosen, minlength=len(chunks))
         parts = [own.take(np.arange(n) % own.shape[1], axis=1) for (_, own), n in zip(chunks, counts, strict=True)]
-        states = np.zeros((len(self._problem.cards), count), state_type(self._problem))
-        states[self._free] = np.concatenate(parts, axis=1).take(rng.permutation(count), axis=1)
-        return states
+        return with_all_rows(self._problem, np.hstack(parts).take(rng.permutation(count), axis=1))
 
     @property
     def summariser(self) -> Summariser:

@@ -12,9 +12,11 @@ import numpy as np
 from ..minibucket.proposal import PortableProposal
 from ..model.arrays import FloatArray, IntArray
 from ..model.problem import Problem
+from ..runtime import prices
+from ..runtime.allowances import MAIN_SHARE, TRIAL_SHARE
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
-from ..runtime.workers import Portable, current_workers
+from ..runtime.workers import ROUND_SECONDS, Portable, current_workers
 from .annealing import Annealer
 from .confidence import WeightCounts, lower_limit, mean_lower_limit, mean_upper_limit
 from .pool import RunSummary, Summariser
@@ -22,15 +24,13 @@ from .sequential import independent_run, resampling_run
 
 # Fewer particles than this save no time, since NumPy's calls cost more than they do.
 _FEWEST_PARTICLES = 64
-# More than this leave the caches, so they are used only where smaller runs would not agree.
+# More particles than this miss the caches, so they are used only where smaller runs would not agree.
 _CACHED_PARTICLES = 2**15
 _MOST_PARTICLES = 2**20
-# Independent trials start with batches of this many, which grow while one takes under this share of the time left.
-_FIRST_TRIALS, _MOST_TRIALS, _BATCH_SHARE = 2**10, 2**17, 0.1
-# Without a time limit, runs are planned so many at once for any number of workers, which can then change no result.
+# Independent trials run in batches whose size doubles within this range.
+_FIRST_TRIALS, _MOST_TRIALS = 2**10, 2**17
+# Without a time limit, this many runs are planned at once, so that the number of workers changes no result.
 _COUNTED_ROUND = 4
-# A round of short runs takes this many seconds, within this share of the time left. A longer one loses more to Ctrl-C.
-_ROUND_SECONDS, _ROUND_SHARE = 1.2, 0.4
 
 Path = tuple[FloatArray, FloatArray]
 
@@ -59,7 +59,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def runs(self, requests: list[RunRequest], budget: Budget) -> Iterator[RunSummary]:
-        """Yield the runs in request, so that a deadline drops none but the last."""
+        """Yield the runs in order, so that a deadline drops none but the last."""
 
 
 class SequentialSampler(Sampler):
@@ -100,7 +100,7 @@ def round_size(seconds: float, budget: Budget) -> int:
     if budget.is_counted:
         return int(max(1, min(_COUNTED_ROUND, budget.remaining / seconds)))
     workers = current_workers().planned(budget)
-    each = math.ceil(min(_ROUND_SECONDS, _ROUND_SHARE * budget.remaining) / max(seconds, 1e-3))
+    each = math.ceil(min(4 * ROUND_SECONDS, MAIN_SHARE * budget.remaining) / max(seconds, prices.SETUP))
     return 1 if workers == 1 else workers * max(each, 1)
 
 
@@ -114,7 +114,7 @@ def independent_trials(
     """Spend ``budget`` on batches of trials. Yield each one's size, its positive weights and their states."""
     size, workers = proposal.particle_bytes if keeps_states else proposal.trial_bytes, current_workers()
     most = int(max(_FEWEST_PARTICLES, min(_MOST_TRIALS, max_bytes / size)))
-    affordable = _BATCH_SHARE * budget.remaining / max(proposal.particle_seconds, 1e-9)
+    affordable = TRIAL_SHARE * budget.remaining / max(proposal.particle_seconds, prices.STREAMED)
     count, taken = int(max(_FEWEST_PARTICLES, min(_FIRST_TRIALS, most, affordable))), 0.0
     while budget.remaining > taken:
         before, width = budget.spent, workers.planned(budget)
@@ -123,21 +123,19 @@ def independent_trials(
         for weights, states in workers.run(proposal, task, seeds(rng, batches), budget, batches * taken or math.inf):
             yield count, weights, states
         taken = (budget.spent - before) * width / batches
-        if 2 * count <= most and taken < _BATCH_SHARE * budget.remaining:
+        if 2 * count <= most and taken < TRIAL_SHARE * budget.remaining:
             count, taken = 2 * count, 2 * taken
 
 
 def _price_of(requests: list[RunRequest], budget: Budget) -> float:
-    """On the clock, runs were planned for the workers, so they go there at any price."""
+    """Return the price that decides whether workers are used. Under a time limit, runs were planned for them."""
     return sum(request.price for request in requests) if budget.is_counted else math.inf
 
 
 def _resample(proposal: PortableProposal, request: RunRequest, budget: Budget) -> RunSummary:
-    rng, count = (
-        np.random.default_rng(request.seed),
-        (request.price - proposal.fixed_seconds) / proposal.particle_seconds,
-    )
-    return request.summariser.summary(resampling_run(proposal, round(count), rng, budget), request.price, rng)
+    rng = np.random.default_rng(request.seed)
+    count = round((request.price - proposal.fixed_seconds) / proposal.particle_seconds)
+    return request.summariser.summary(resampling_run(proposal, count, rng, budget), request.price, rng)
 
 
 def _anneal(path: Path, annealer: Annealer, request: RunRequest, budget: Budget) -> tuple[RunSummary, Path]:

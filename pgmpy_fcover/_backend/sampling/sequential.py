@@ -9,15 +9,12 @@ from ..minibucket.proposal import Proposal
 from ..model.arrays import FloatArray, IntArray
 from ..model.draws import cumulated, drawn, normalised
 from ..runtime.budget import Budget
-from .particles import Particles, effective_share, is_degenerate, resampled, weighted
+from .particles import Particles, is_degenerate, resampled, weighted
 
-# Weights are looked at after at most this many split buckets, and sooner while they lose more than this share.
-_LONGEST_STRIDE, _CALM_LOSS = 8, 0.1
-# An independent particle whose weight is under this share of the ceiling plays roulette, every few split buckets.
-# A higher share tries more particles in the same time, and a lower one keeps more of what each has found.
-_REJECTION_THRESHOLD, _REJECTION_STRIDE = 0.1, 4
-# Dead particles are dropped once the living are fewer than this share.
-_LIVING_SHARE = 0.75
+# Under rejection control, a particle below this share of the largest weight is dropped or raised to it, at random.
+_REJECTION_THRESHOLD = 0.1
+# Rejection control is applied after every so many split buckets.
+_REJECTION_STRIDE = 4
 
 
 def resampling_run(proposal: Proposal, count: int, rng: np.random.Generator, budget: Budget) -> Particles:
@@ -95,29 +92,21 @@ class _Walk(ABC):
 
 class _ResamplingWalk(_Walk):
     log_scale = 0.0
-    _stride = _wait = 1
-    _share = 1.0
 
     def _selection(self) -> IntArray | None:
-        self._wait -= 1
-        if self._wait:
-            return None
         weights, log_sum = normalised(self.log_weights)
         if log_sum == -math.inf:
             self.log_weights = np.zeros(0)
             return np.zeros(0, dtype=np.intp)
-        before, self._share = self._share, effective_share(weights)
-        is_calm = self._share > (1 - _CALM_LOSS) * before
-        self._stride = self._wait = min(2 * self._stride, _LONGEST_STRIDE) if is_calm else 1
         if not is_degenerate(weights):
             return None
         self.log_scale += log_sum - math.log(len(weights))
-        self.log_weights, self._share = np.zeros(len(weights)), 1.0
+        self.log_weights = np.zeros(len(weights))
         return resampled(weights, len(weights), self._rng)
 
 
 class _RejectionControlWalk(_Walk):
-    """Most trials end early and cost little. Roulette is played at fixed buckets, so no trial affects another."""
+    """Rejection control ends most trials early. It is applied at fixed buckets, so no trial affects another."""
 
     _splits = 0
 
@@ -127,8 +116,5 @@ class _RejectionControlWalk(_Walk):
             return None
         floor, count = math.log(_REJECTION_THRESHOLD), len(self.log_weights)
         alive = self._rng.standard_exponential(count) > floor - self.log_weights
-        self.log_weights = np.where(alive, np.maximum(self.log_weights, floor), -np.inf)
-        if np.count_nonzero(alive) > _LIVING_SHARE * count:
-            return None
-        self.log_weights = self.log_weights[alive]
+        self.log_weights = np.maximum(self.log_weights[alive], floor)
         return np.flatnonzero(alive)

@@ -17,7 +17,7 @@ _MOST_MAXIMA = 8
 
 
 class Record:
-    """Every task notes its bounds here, and reads those of the others.
+    """Every query notes its bounds here, and reads those of the others.
 
     A maximum is named by ``cards``: the possible states of each variable that is maximised over, and 1 for the others.
     A model with more barren nodes has a record that passes all on to ``base``. Rounded CPDs may put their sums
@@ -149,6 +149,6 @@ def _narrowed(restriction: Restriction, assignment: IntArray) -> IntArray:
 def risk_of_call(number: int) -> float:
     """Return the share of the risk that the samples of an object's first, second, ... call get. All add up to 1.
 
-    Calls bet apart, since a batch that a deadline cut off may be dropped from the end of a sequence, but not skipped.
+    Each call has its own limits, since a batch that a deadline cut off may end a sequence, but not be skipped in one.
     """
     return 0.8 if number == 0 else 0.2 / (number * (number + 1))

@@ -20,15 +20,16 @@ from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.objective import Objective
 from ..model.problem import ImpossibleError, Problem
 from ..model.restriction import Restriction, restrict_to_support
+from ..model.sat import InfeasibleError
 from ..presolve.presolved import PresolvedModel
+from ..runtime import prices
+from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Method, Outlook, Solver
 from .record import Incumbent, Record
 
-# Estimated seconds that a lower bound or a MAP query takes when it is given no time limit.
-_DEFAULT_WORK, _DEFAULT_WORK_PER_FACTOR = 3.0, 1.5e-4
-# On a very large problem, the lower bound needs the first upper one, which may take this share of the time.
-_LARGE_OPENING_SHARE = 0.75
+# Without a time limit, a lower bound or a MAP query takes this many priced seconds, plus a price for each factor.
+_DEFAULT_WORK = QUERY_WORK
 
 
 class Session:
@@ -88,7 +89,7 @@ class Session:
 
     @property
     def large(self) -> LargeSolver | None:
-        """What takes the place of `presolved_solver` on a very large problem."""
+        """The solver that takes the place of `presolved_solver` on a very large problem."""
         if self._solver is None or len(self.source.cards) < FEWEST_VARIABLES:
             return None
         return solver if isinstance(solver := self.conditional.solver, LargeSolver) else None
@@ -99,7 +100,7 @@ class Session:
 
     @property
     def presolved_search(self) -> LocalSearch:
-        """The same for the simplified problem."""
+        """The local search on the presolved model."""
         problem = self.presolved.problem
         if self._presolved_search is None or self._presolved_search.problem is not problem:
             is_whole = problem is self.solver.problem
@@ -110,7 +111,7 @@ class Session:
 
     @cached_property
     def incumbent(self) -> Incumbent:
-        """What takes the place of `maximization` on a very large problem, where no variable is summed."""
+        """The best assignment of a very large problem, with no variable summed out."""
         problem = self.solver.problem
         return Incumbent(Objective(problem, np.zeros(len(problem.cards), dtype=bool)), self.restriction, self.record)
 
@@ -131,7 +132,7 @@ class Session:
 
     @property
     def rounding(self) -> float:
-        """What an inexact bound gives up for large logs. Elimination takes none off again, so it needs no allowance."""
+        """An inexact bound's allowance for rounding in large logs. Elimination never subtracts, so it needs none."""
         return 0.0 if self.exact else self.restriction.problem.rounding
 
     @property
@@ -170,7 +171,7 @@ class Session:
         return self.solver.outlook()
 
     def default_budget(self) -> Budget:
-        return Budget(work=_DEFAULT_WORK + _DEFAULT_WORK_PER_FACTOR * self.source.factor_count)
+        return Budget(work=_DEFAULT_WORK + prices.GROUP / 2 * self.source.factor_count)
 
     def narrowed(self, allowed: BoolArray) -> Session:
         """Return a new session with fewer states."""
@@ -179,6 +180,14 @@ class Session:
     def require_possible(self) -> None:
         if self.upper_bound == -math.inf:
             raise ImpossibleError
+
+    def feasible(self, local: LocalSearch, beliefs: FloatArray, budget: Budget) -> IntArray | None:
+        """As `LocalSearch.feasible`, but a proof that there is none is recorded, and raises `ImpossibleError`."""
+        try:
+            return local.feasible(beliefs, budget)
+        except InfeasibleError:
+            self.record.note(upper=-math.inf)
+            raise ImpossibleError from None
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -219,7 +228,7 @@ class Session:
         if self.exact or (budget is None and self._guided_by == self.own_bound):
             return
         if self.large is not None:
-            self.start((budget or Budget()).within(_LARGE_OPENING_SHARE))
+            self.start((budget or Budget()).within(ATTEMPT_SHARE))
             with self.working():
                 self.large.raise_lower_bound(budget)
             self._guided_by = self.own_bound if budget is None else self._guided_by

@@ -33,4 +33,4 @@ def tighten(
             return "callback" if stopped else "converged"
         if not budget.expired:
             return "max_iter"
-    return "time_limit" if budget.past_deadline else "work_limit"
+    return "work_limit" if budget.is_counted and not budget.past_deadline else "time_limit"

@@ -10,7 +10,7 @@ import pytest
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.blanket import growth as blanket
 from pgmpy_fcover._backend.blanket import schedule as neighbourhood
-from pgmpy_fcover._backend.blanket.growth import FactorIndex
+from pgmpy_fcover._backend.model.graph import FactorIndex
 from pgmpy_fcover._backend.runtime.allocation import keep_freed_memory
 from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._queries import intervals

@@ -139,7 +139,6 @@ def test_the_result_says_what_was_done_and_what_more_would_take():
 
 def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(monkeypatch):
     monkeypatch.setattr(conditional_solver, "MOST_FACTORS_TO_TRY_WHOLE", 0)
-    monkeypatch.setattr(conditional_solver, "_OPENING_SECONDS_PER_FACTOR", math.inf)
     monkeypatch.setattr(conditional_solver.ConditionalSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
     Clock(monkeypatch, 1)
-    assert LOG_Z < ConditionalCoveringInference(MODEL).tighten(time_limit=10).upper_bound < 1.1 * LOG_Z
+    assert LOG_Z < ConditionalCoveringInference(MODEL).tighten(time_limit=0.15).upper_bound < 1.1 * LOG_Z

@@ -32,7 +32,7 @@ def random_cover(wiring, seed):
 @pytest.mark.parametrize("topology", ["hasse", "bipartite"])
 @pytest.mark.parametrize("seed", range(9))
 def test_batched_sweeps_equal_the_reference(seed, topology, monkeypatch):
-    monkeypatch.setattr(wiring_module, "_STEP_ENTRIES", [2**15, 64][seed % 2])
+    monkeypatch.setattr(wiring_module, "CACHED_ENTRIES", [2**15, 64][seed % 2])
     wiring = wired(random_model(seed, count=9, zeros=0.05 * (seed % 2)), topology)
     assert wiring.feasible
     cover = random_cover(wiring, seed)

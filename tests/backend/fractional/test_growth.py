@@ -11,11 +11,10 @@ from pgmpy_fcover._backend.fractional.covers import starting_cover
 from pgmpy_fcover._backend.fractional.descent import Iterate, descend
 from pgmpy_fcover._backend.fractional.direction import solve_with_highs
 from pgmpy_fcover._backend.fractional.dual import Dual
-from pgmpy_fcover._backend.fractional.grown.growth import dependence_of, next_graph
-from pgmpy_fcover._backend.fractional.grown.inheritance import rewired
+from pgmpy_fcover._backend.fractional.grown.growth import dependence_of, next_graph, rewired
 from pgmpy_fcover._backend.fractional.inclusion import build_dag
 from pgmpy_fcover._backend.fractional.regions import Regions, blocks_of
-from pgmpy_fcover._backend.fractional.reweighting import Priced, cheaper_cover, least_entropy
+from pgmpy_fcover._backend.fractional.reweighting import DualCover, cheaper_cover, least_entropy
 from pgmpy_fcover._backend.fractional.routing import routed_dag
 from pgmpy_fcover._backend.fractional.small_regions import automatic_regions
 from pgmpy_fcover._backend.fractional.solvers.tabulated import wire
@@ -77,14 +76,14 @@ def test_steps_in_the_cover_reach_the_optimum_and_prices_of_the_linear_program()
     regions = automatic_regions(problem_of(spin_glass(4)), 16)
     entropies = np.random.default_rng(0).uniform(0.3, 0.7, len(regions)) * regions.lengths
     least = solve_with_highs(regions, entropies, Budget())
-    found = Priced(starting_cover(build_dag(regions, "hasse")), np.zeros(16))
+    found = DualCover(starting_cover(build_dag(regions, "hasse")), np.zeros(16))
     for _ in range(40):
         found = cheaper_cover(regions, found, entropies, 0.02, Budget())
-        assert found.cover.min() > 0 and least_entropy(regions, entropies, found.prices) <= least.lower_bound + 1e-9
+        assert found.cover.min() > 0 and least_entropy(regions, entropies, found.duals) <= least.lower_bound + 1e-9
         np.testing.assert_allclose(regions.around @ found.cover, 1, atol=1e-14)
     assert found.cover @ entropies == pytest.approx(least.lower_bound, abs=0.02)
-    assert least_entropy(regions, entropies, found.prices) == pytest.approx(least.lower_bound, abs=0.1)
-    assert least_entropy(regions, entropies, least.prices) == pytest.approx(least.lower_bound)
+    assert least_entropy(regions, entropies, found.duals) == pytest.approx(least.lower_bound, abs=0.1)
+    assert least_entropy(regions, entropies, least.duals) == pytest.approx(least.lower_bound)
 
 
 def test_dependence_is_the_mutual_information_of_the_beliefs():

@@ -11,14 +11,12 @@ from scipy.special import entr, softmax
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.exact.orders import OrderFinder
 from pgmpy_fcover._backend.lower import rounds
-from pgmpy_fcover._backend.lower.cut_planning import CutPlanner
-from pgmpy_fcover._backend.lower.fusion import fused
+from pgmpy_fcover._backend.lower.cut_planning import CutPlanner, slab_cut
 from pgmpy_fcover._backend.lower.local import LocalSearch
 from pgmpy_fcover._backend.lower.losses import losses_of
-from pgmpy_fcover._backend.lower.mean_field import product_bound
+from pgmpy_fcover._backend.lower.mean_field import fused, product_bound
 from pgmpy_fcover._backend.lower.schedule import LowerBound
 from pgmpy_fcover._backend.lower.side_solvers import solve_by_tree, solve_in_batches
-from pgmpy_fcover._backend.lower.slabs import slab_cut
 from pgmpy_fcover._backend.lower.structured import Remainder
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack

@@ -8,7 +8,7 @@ import pytest
 from pgmpy_fcover._backend.gibbs.annealing import annealed
 from pgmpy_fcover._backend.map import neighbourhood_search as neighbourhood_search
 from pgmpy_fcover._backend.map.block_moves import moved, plan_move
-from pgmpy_fcover._backend.map.determined import determined
+from pgmpy_fcover._backend.map.presolve import determined
 from pgmpy_fcover._backend.model.objective import Objective, scores_of
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack

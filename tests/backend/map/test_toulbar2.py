@@ -14,6 +14,7 @@ import pytest
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.map import toulbar2
 from pgmpy_fcover._backend.model.objective import BoundUpdate, Objective, is_tight
+from pgmpy_fcover._backend.runtime import prices
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack
 from tests.backend.map.cases import near_ties
@@ -61,7 +62,7 @@ def test_it_tells_near_ties_apart_from_the_runner_up(seed, difference):
 
 
 def test_a_search_that_runs_out_of_backtracks_proves_nothing_and_repeats(monkeypatch):
-    monkeypatch.setattr(toulbar2, "_BACKTRACK_ENTRY_SECONDS", 1e-4)
+    monkeypatch.setattr(prices, "COPIED", 1e-4)
     problem = problem_of(model := near_ties(0, count=16))
     score, bound = outcome(problem, Budget(work=1))
     assert bound > Enumeration(model).logs.max() + 1

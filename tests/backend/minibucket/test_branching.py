@@ -16,6 +16,7 @@ from pgmpy_fcover._backend.model.problem import assemble, group_factors
 from pgmpy_fcover._backend.model.restriction import restrict_to_support
 from pgmpy_fcover._backend.runtime.anytime import Horizon, Status
 from pgmpy_fcover._backend.runtime.budget import Budget, OutOfTimeError
+from pgmpy_fcover._backend.runtime.pace import Pace
 from tests.models import pairwise
 
 
@@ -40,7 +41,8 @@ def branches_of(problem, monkeypatch):
     plan = plan_buckets(problem, Heuristic(np.flatnonzero(problem.cards > 1).tolist()), 20, 2**24, Budget())
     root = Run(problem, plan)
     root.advance(Budget())
-    return root, branching.Branching(SimpleNamespace(best=root, has_converged=True, room=2**24, release=root.release))
+    schedule = SimpleNamespace(best=root, has_converged=True, room=2**24, release=root.release, pace=Pace())
+    return root, branching.Branching(schedule)
 
 
 def has_converged(branches):

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.minibucket import blocks
-from pgmpy_fcover._backend.minibucket.broadcasting import BroadcastTree
+from pgmpy_fcover._backend.minibucket.broadcasting import broadcast_of
 from pgmpy_fcover._backend.minibucket.descent import BucketDescent
 from pgmpy_fcover._backend.minibucket.passes import Parameters, Passes
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
@@ -20,7 +20,7 @@ from tests.models import hard_case, problem_of, random_model
 def descent(model, seed, max_states, batched_states):
     problem = problem_of(model)
     order = np.random.default_rng(seed).permutation(np.flatnonzero(problem.cards > 1)).tolist()
-    plan = plan_buckets(problem, Heuristic(order, seed % 3, seed % 2 == 1), max_states, math.inf, Budget())
+    plan = plan_buckets(problem, Heuristic(order, seed % 3), max_states, math.inf, Budget())
     return BucketDescent(problem, plan.tree, plan.price._replace(batched_states=batched_states))
 
 
@@ -48,7 +48,7 @@ def test_unsplit_buckets_are_exact_for_sums_marginals_and_maxima(batched_states)
 
 
 def test_large_blocks_on_threads_equal_batched_ones(monkeypatch):
-    monkeypatch.setattr(blocks, "_CACHED_ENTRIES", 64)
+    monkeypatch.setattr(blocks, "CACHED_ENTRIES", 64)
     monkeypatch.setattr(threads, "_FEWEST_ENTRIES", 64)
     batched, large = (descent(spin_glass(7), 1, 512, states) for states in (2048, 16))
     for _ in range(4):
@@ -76,15 +76,13 @@ def test_the_derivative_in_a_weight_is_the_conditional_entropy():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_fan_adds_and_sums_like_broadcasting(seed):
+def test_a_broadcast_adds_and_sums_like_numpy(seed):
     rng = np.random.default_rng(seed)
     cards = rng.choice([2, 2, 2, 3, 7], 9).tolist()
-    masks = [rng.random(9) < density for density in (0.9, 0.5, 0.2, 0.2, 0.2)]
-    fan = BroadcastTree(cards, tuple(range(9)), [tuple(np.flatnonzero(mask).tolist()) for mask in masks])
-    inputs = [rng.random(np.where(mask, cards, 1)) for mask in masks]
-    table, outputs = np.empty(cards), [np.empty(small.size) for small in inputs]
-    fan.add(table, [small.ravel() for small in inputs], overwrite=True)
-    np.testing.assert_allclose(table, sum(inputs, np.zeros(cards)))
-    fan.totals(table, outputs)
-    for mask, output in zip(masks, outputs, strict=True):
-        np.testing.assert_allclose(output, table.sum(axis=tuple(np.flatnonzero(~mask))).ravel())
+    for mask in (rng.random(9) < density for density in (0.9, 0.5, 0.2, 0.2, 0.2)):
+        broadcast = broadcast_of(cards, tuple(range(9)), np.flatnonzero(mask).tolist())
+        small, table = rng.random(np.where(mask, cards, 1)), rng.random(cards)
+        expected = table + small
+        broadcast.add(table, small.ravel())
+        np.testing.assert_allclose(table, expected)
+        np.testing.assert_allclose(broadcast.total(table), table.sum(axis=tuple(np.flatnonzero(~mask))).ravel())

@@ -14,7 +14,7 @@ from tests.models import problem_of, random_model
 def test_mini_buckets_hold_their_inputs_within_the_budget(seed):
     problem = problem_of(random_model(seed, count=14))
     order = np.flatnonzero(problem.cards > 1).tolist()
-    tree = split_buckets(problem, Heuristic(order, seed % 4, seed > 2), 40, Budget())
+    tree = split_buckets(problem, Heuristic(order, seed % 4), 40, Budget())
     assert max(tree.sizes) <= 40
     assert all(set(scope) <= set(tree.scopes[home]) for scope, home in zip(problem.scopes, tree.homes, strict=True))
     for scope, parent in zip(tree.scopes, tree.parents, strict=True):

@@ -10,8 +10,7 @@ import pytest
 
 from pgmpy_fcover._backend.lower.local import LocalSearch
 from pgmpy_fcover._backend.model import sat as feasibility
-from pgmpy_fcover._backend.model.clauses import formula_of
-from pgmpy_fcover._backend.model.sat import InfeasibleError, SatSolver
+from pgmpy_fcover._backend.model.sat import InfeasibleError, SatSolver, formula_of
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration
 from tests.models import factor, markov, problem_of, random_model
@@ -72,7 +71,7 @@ def test_a_hard_formula_ends_with_the_budget_and_leaves_no_trace(capfd):
     budgets = [Budget(work=0.02), Budget(work=0.02), Budget(seconds=0.02)]
     for each, budget in zip([local, local, copy.deepcopy(local)], budgets, strict=True):
         assert each.feasible(np.ones(13 * 12), budget) is None
-        assert pickle.loads(pickle.dumps(each)).has_zeros
+        assert pickle.loads(pickle.dumps(each)).constrained.all()
     assert budgets[0].spent == budgets[1].spent
     assert signal.getsignal(signal.SIGINT) is handler
     assert capfd.readouterr() == ("", "")

@@ -10,7 +10,8 @@ from pgmpy_fcover._backend.exact.elimination import Elimination
 from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.presolve.chaining import chained
 from pgmpy_fcover._backend.presolve.findings import findings_in
-from pgmpy_fcover._backend.presolve.reduce import Reduction, reduce_sum
+from pgmpy_fcover._backend.presolve.presolved import PresolvedModel
+from pgmpy_fcover._backend.presolve.reduce import reduce_sum
 from pgmpy_fcover._backend.presolve.slack import Slack
 from pgmpy_fcover._backend.presolve.steps import PartialReduction
 from pgmpy_fcover._backend.runtime.budget import Budget
@@ -80,7 +81,8 @@ def rechained(problem, kept=()):
     slack = Slack(1e-6)
     if findings := findings_in(problem, kept, slack, Budget()):
         chains = chained(problem, findings, Budget())
-        assert_faithful(Reduction(problem, chains.problem, slack.total, None, tuple(findings)), kept)
+        restriction = PresolvedModel.trivial(problem).restriction
+        assert_faithful(PresolvedModel(restriction, chains.problem, slack.total, None, tuple(findings)), kept)
     return findings
 
 

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from pgmpy_fcover._backend.runtime.anytime import Horizon, Scheduler, Status
-from pgmpy_fcover._backend.runtime.budget import Budget
+from pgmpy_fcover._backend.runtime.budget import Budget, OutOfTimeError
 
 
 class Decaying:
@@ -50,8 +50,8 @@ def test_a_bound_that_needs_more_time_waits_for_a_longer_call():
     quick, slow = Decaying(20, 10, 0.1), Decaying(5, 0, 0.5, needs=50)
     scheduler = Scheduler([quick])
     scheduler.add(slow)
-    run(scheduler, 10)
-    assert (quick.steps, slow.steps) == (10, 0)
+    assert not run(scheduler, 10) and (quick.steps, slow.steps) == (10, 0)
+    assert not run(scheduler, 40, tol=5.0), "the bound that waits could still gain"
     assert run(scheduler, 100) and scheduler.upper_bound < 0.01
 
 
@@ -64,3 +64,10 @@ def test_bounds_get_only_the_time_that_the_search_for_an_exact_answer_leaves_the
 
     bound = Decaying(10, 0, 0.1)
     assert not run(Scheduler([bound]), 20, seek_exact=seek_exact) and bound.steps == 3
+
+
+def test_a_time_limit_ends_early_if_it_is_too_short_for_any_step_that_would_gain():
+    scheduler, budget = Scheduler([Decaying(2, 1, 1.0), Decaying(5, 0, 0.5, needs=10**6)]), Budget(seconds=1000)
+    with pytest.raises(OutOfTimeError):
+        scheduler.step(budget, 1e-3)
+    assert scheduler.upper_bound == 1

@@ -12,6 +12,7 @@ from pgmpy.models import ClusterGraph
 from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, FractionalCoveringInference, read_uai, spin_glass
 from pgmpy_fcover._backend.large import suitability
 from pgmpy_fcover._backend.map import toulbar2
+from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.sampling import samplers
 from pgmpy_fcover._backend.sampling.confidence import lower_limit
 from pgmpy_fcover._backend.session import session
@@ -85,8 +86,7 @@ def test_a_log_that_others_could_outweigh_is_no_zero(tmp_path):
 
 @pytest.mark.parametrize("constant", [700, 9e5])
 def test_a_constant_in_every_table_proves_nothing(constant, monkeypatch):
-    monkeypatch.setattr(session, "_DEFAULT_WORK_PER_FACTOR", 0)
-    monkeypatch.setattr(session, "_DEFAULT_WORK", 0.2)
+    monkeypatch.setattr(session.Session, "default_budget", lambda _: Budget(work=0.2))
     pairs = all_pairs(100)
     tables = 1e-7 * constant / 700 * np.random.default_rng(0).normal(size=(len(pairs), 1, 1)) * AGREE
     infer = ConditionalCoveringInference(ArrayModel([2] * 100, [(pairs, tables + constant)]))

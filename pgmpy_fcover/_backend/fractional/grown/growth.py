@@ -1,4 +1,7 @@
-"""The next region graph: new clusters come in, with their intersections, and dead ones go."""
+"""The next region graph: add clusters with their intersections, drop useless regions, and carry the messages over.
+
+A message is added to one table and taken from another, so any set of them leaves the dual a bound.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -7,31 +10,34 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import entr
 
-from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, starts_of
+from ...minibucket.circuit import COMPILING_PASSES
+from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, ragged_range, starts_of, sum_by
 from ...model.problem import Problem
+from ...runtime import prices
+from ...runtime.allowances import ATTEMPT_SHARE
 from ...runtime.budget import Budget
 from ..covers import floors
 from ..descent import Iterate
 from ..inclusion import inclusions
-from ..regions import RegionDag, Regions, blocks_of
+from ..regions import RegionDag, Regions, blocks_of, shared_rows
 from ..reweighting import balanced
 from ..routing import routed_dag
 from ..wide.partitions import Partitioner, varied
+from ..wiring import Messages, Wiring
 
-# A grown region is dead below this weight, unless its table spans more than this many nats. Keeping more costs time.
-_DEAD_WEIGHT, _FLAT_TABLE = 0.005, 0.1
-# Each growth gives maximal regions this weight again. Their messages move in proportion to it, and would freeze.
-# Around one variable they get no more than the second number in all, or the cover would forget what it has learnt.
-_REVIVED_WEIGHT, _REVIVED_TOGETHER = 0.03, 0.3
-# New clusters start with this share of the weight. More would undo a good cover.
+# A grown region is dropped below this weight, unless its log table spans more than this many nats.
+_DEAD_WEIGHT = 0.005
+_FLAT_TABLE = 0.1
+# Each growth gives maximal regions at least this weight, since their messages move in proportion to it.
+_REVIVED_WEIGHT = 0.03
+# New clusters start with this share of the weight. The least weights around a variable add up to no more.
 _NEW_WEIGHT = 0.25
-_WHOLE_SHARE, _TRIES = 0.2, 4
-# The mean number of grown regions around a variable. Their intersections number its square, and more gain little.
+# Each pair in a factor is credited with this share of the factor's total correlation.
+_WHOLE_SHARE = 0.2
+# The best of this many random partitions is taken.
+_TRIES = 4
+# A variable lies in at most this many grown regions on average, since their intersections grow with the square.
 _MOST_AROUND = 20
-# A graph that is too large for memory tries again with this share of its grown regions.
-_SHARE_SPARED = 0.75
-# The estimated work of making a graph: a fixed part, and one for each pair of a region and a variable.
-_SECONDS_TO_JOIN, _SECONDS_PER_PAIR = 5e-3, 4e-6
 
 
 def dependence_of(problem: Problem, iterate: Iterate) -> tuple[csr_array, FloatArray]:
@@ -77,12 +83,12 @@ def _entropies(joints: FloatArray, kept: Sequence[int]) -> FloatArray:
 def next_graph(
     base: Regions, iterate: Iterate, clusters: list[IntArray], most_visited: float, budget: Budget
 ) -> tuple[RegionDag, FloatArray]:
-    """Join ``base``, the living regions of ``iterate`` and the new ``clusters``. Return the graph and a cover.
+    """Join ``base``, the useful regions of ``iterate`` and the new ``clusters``. Return the graph and a cover.
 
     While a sweep would visit more than ``most_visited`` entries, the least useful regions go, and then new ones.
     """
     wiring, old, old_cover = iterate.dual.wiring, iterate.dual.wiring.dag.regions, iterate.dual.cover
-    outer, inner = _living(base, iterate)
+    outer, inner = _useful(base, iterate)
     while True:
         budget.check()
         fresh = Regions(base.variable_count, blocks_of(clusters))
@@ -93,21 +99,21 @@ def next_graph(
         weights, positions = np.zeros(len(regions) + 1), fresh.positions_in(regions)
         weights[old.positions_in(regions)] = old_cover * (1 - _NEW_WEIGHT)
         weights[positions] += _NEW_WEIGHT
-        revived = floors(regions, _REVIVED_WEIGHT * _is_maximal(regions), _REVIVED_TOGETHER)
+        revived = floors(regions, _REVIVED_WEIGHT * _is_maximal(regions), _NEW_WEIGHT)
         cover = balanced(regions, np.maximum(weights[:-1], revived), budget)
         sizes = regions.sizes(wiring.cards)
         dag = routed_dag(regions, sizes, cover)
-        budget.charge(_SECONDS_TO_JOIN + _SECONDS_PER_PAIR * regions.members.nnz)
+        budget.charge(2 * prices.SETUP + prices.FACTOR * regions.members.nnz)
         if sizes[dag.parents].sum() <= most_visited or not (len(outer) or len(inner) or clusters):
             return dag, cover
         if len(outer):
             states = np.cumsum(wiring.sizes[outer])
-            outer = outer[states <= _SHARE_SPARED * states[-1]]
+            outer = outer[states <= ATTEMPT_SHARE * states[-1]]
         else:
-            inner, clusters = inner[:0], clusters[: int(_SHARE_SPARED * len(clusters))]
+            inner, clusters = inner[:0], clusters[: int(ATTEMPT_SHARE * len(clusters))]
 
 
-def _living(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
+def _useful(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
     """Return the maximal grown regions that still serve, and the other grown ones; the most useful first.
 
     A maximal region without weight may yet rule out beliefs that the others allow. Its table then is not flat.
@@ -129,19 +135,58 @@ def _is_maximal(regions: Regions) -> BoolArray:
 
 
 def _closed(base: Regions, clusters: list[IntArray]) -> Regions:
-    """Return ``base``, the clusters, and the clusters' intersections with either."""
-    count = base.variable_count
-    outer = Regions(count, [*base.blocks.values(), *clusters])
-    return Regions(count, [*outer.blocks.values(), *_overlaps(Regions(count, clusters), outer)])
+    """Return ``base``, the clusters, and the clusters' intersections with either, of two variables or more.
 
-
-def _overlaps(grown: Regions, others: Regions) -> list[IntArray]:
-    """Return what a grown region shares with any other, where that is two variables or more.
-
-    Without these, a cluster that holds part of a factor's scope is free to ignore that factor.
+    Without those, a cluster that holds part of a factor's scope would be free to ignore that factor.
     """
-    first, second = (grown.members @ others.around > 1).nonzero()
-    shared = grown.members[first].multiply(others.members[second]).tocsr()
-    lengths = np.diff(shared.indptr)
-    starts, variables = starts_of(lengths), shared.indices.astype(np.intp)
-    return [variables[starts[rows, None] + np.arange(lengths[rows[0]])] for rows in groups_of(lengths)]
+    count = base.variable_count
+    grown, outer = Regions(count, clusters), Regions(count, [*base.blocks.values(), *clusters])
+    first, second = (grown.members @ outer.around > 1).nonzero()
+    return Regions(count, [*outer.blocks.values(), *shared_rows(grown.members[first], outer.members[second])])
+
+
+def rewired(problem: Problem, iterate: Iterate, dag: RegionDag, budget: Budget) -> Wiring:
+    """Compile ``dag`` so that its blank state holds the messages of ``iterate``."""
+    messages = _messages_for(dag.regions, iterate.dual.wiring, iterate.state)
+    wiring = Wiring(problem, dag, messages)
+    budget.charge(4 * prices.SETUP + COMPILING_PASSES * wiring.sweep_seconds)
+    return wiring
+
+
+def _messages_for(regions: Regions, wiring: Wiring, state: FloatArray) -> Messages:
+    """Return all messages behind ``state`` that have a place among ``regions``, numbered as there."""
+    old = wiring.dag.regions
+    children, parents, states, values = _entries(wiring, state)
+    position = old.positions_in(regions)
+    heir = _heirs(wiring.dag, position)
+    kept = (position[children] >= 0) & (heir[parents] >= 0)
+    pairs, pair = np.unique(position[children[kept]] * len(regions) + heir[parents[kept]], return_inverse=True)
+    senders, receivers = np.divmod(pairs, len(regions))
+    starts = starts_of(regions.sizes(wiring.cards).astype(np.intp)[senders])
+    return Messages(senders, receivers, sum_by(starts[pair] + states[kept], values[kept], starts[-1]))
+
+
+def _heirs(dag: RegionDag, position: IntArray) -> IntArray:
+    """Return the region that takes over each region's incoming messages: itself, an ancestor that is kept, or -1."""
+    heirs = position.copy()
+    orphaned = np.flatnonzero(position[dag.children] < 0)
+    for edges in groups_of(-dag.regions.lengths[dag.children[orphaned]]):
+        np.maximum.at(heirs, dag.children[orphaned[edges]], heirs[dag.parents[orphaned[edges]]])
+    return heirs
+
+
+def _entries(wiring: Wiring, state: FloatArray) -> tuple[IntArray, IntArray, IntArray, FloatArray]:
+    """Return the sender, the receiver, the sender's state and the value of every entry of every message."""
+    children, parents, states, values = [], [], [], []
+    for step, span in zip(wiring.steps, wiring.message_slices, strict=True):
+        children.append(step.region_of_entry[step.entry_of_column])
+        parents.append(step.parent_of_column)
+        states.append(wiring.states_at(step.region_of_entry, step.child_entries)[step.entry_of_column])
+        values.append(state[span])
+    if (earlier := wiring.inherited) is not None:
+        pair, own_state = ragged_range(wiring.sizes[earlier.children])
+        children.append(earlier.children[pair])
+        parents.append(earlier.parents[pair])
+        states.append(own_state)
+        values.append(earlier.values)
+    return joined(children), joined(parents), joined(states), joined(values, float)

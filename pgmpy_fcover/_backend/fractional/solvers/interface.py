@@ -3,10 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from ...model.arrays import FloatArray
-from ...model.problem import FactorGroup, Problem
+from ...model.problem import FactorGroup
 from ...solver import Solver
 from ..regions import Regions
 
@@ -27,8 +25,3 @@ class CoverSolver(Solver):
 
     def choose_regions(self) -> None:
         """Make sure that there are regions to list."""
-
-
-def singleton_cover(problem: Problem) -> Listing:
-    """Return the cover whose dual, without messages, is the crude bound."""
-    return Regions(len(problem.cards), [np.arange(len(problem.cards))[:, None]]), np.ones(len(problem.cards))

@@ -22,16 +22,20 @@ from ..wide.eliminated import BUCKET_ENTRY_BYTES, RegionOrders
 from ..wide.presolved import PresolvedComponents, presolved_without_new_variables
 from ..wide.tables import Tables, incidence
 from .interface import Listing
+from .tabulated import TabulatedMethod
 from .wide import MOST_TABULATED_STATES, WideSolver
 
 # Regions that could be tabulated are eliminated if that visits this many times fewer entries.
 _LEAST_SAVING = 4
-# A number up to the first is 0 but for rounding. A sweep over more table entries than the second is slow.
-_NO_NUMBER, _SLOW_SWEEP = 1e-9, 2**22
+# A covering number up to this is 0 but for rounding.
+_NO_NUMBER = 1e-9
+# A sweep over more table entries than this is slower than elimination.
+_SLOW_SWEEP = 2**22
+# The first bound ends once a round gains less than this many nats for each variable, or after this many rounds.
+_SOLVED_GAIN = 1e-5
+_MOST_ROUNDS = 60
 # Regions agree on the whole of a listed region within them, if it has at most this many states.
 _MOST_SHARED_STATES = 256
-# The first bound ends once a round gains less than this many nats for each variable, or after this many rounds.
-_SOLVED_GAIN, _MOST_ROUNDS = 1e-5, 60
 # Regions that are whole components may take this many priced seconds.
 _COMPONENT_WORK = 60.0
 # Without given numbers, a singleton starts with this weight for each unit of a listed region's.
@@ -62,11 +66,9 @@ def needs_elimination(problem: Problem, dag: RegionDag, cover: FloatArray | None
 class ListedSolver(WideSolver):
     """`start` solves the given cover, or an even one. Each `step` then moves the messages or the numbers."""
 
-    def __init__(
-        self, problem: Problem, method: ConditionalMethod, uses_highs: bool, dag: RegionDag, cover: FloatArray | None
-    ) -> None:
-        super().__init__(assemble(problem.cards, problem.groups, problem.constant), method, uses_highs)
-        regions = dag.regions
+    def __init__(self, problem: Problem, method: ConditionalMethod, tabulated: TabulatedMethod, dag: RegionDag) -> None:
+        super().__init__(assemble(problem.cards, problem.groups, problem.constant), method, tabulated)
+        regions, cover = dag.regions, tabulated.cover
         is_scope, is_closed = _are_scopes(regions, problem), _cut_no_factor(regions, self.problem)
         cover = _even_cover(regions, ~is_scope | is_closed, is_closed) if cover is None else cover
         self._given, self._is_listed = (regions, cover), ~is_scope & (regions.lengths > 1)
@@ -111,7 +113,7 @@ class ListedSolver(WideSolver):
         self.start(budget)
 
     def _planned(self, budget: Budget) -> WideCover | None:
-        """Return the cover on the components problem, or ``None`` if that needs none."""
+        """Return the cover of the presolved problem, or ``None`` if that needs none."""
         if self._wide is None and self._uncut is None and self._solved is None and not self._is_refuted:
             try:
                 self._plan(budget.counted(math.inf))

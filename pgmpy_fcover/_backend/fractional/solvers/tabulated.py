@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._limits import REGION_COUNT, SWEEP_SIZE, TABLE_SIZE
-from ...model.arrays import FloatArray, chunks_of, groups_of
+from ...model.arrays import CACHED_ENTRIES, FloatArray, chunks_of, groups_of
 from ...model.problem import FactorGroup, Problem, assemble
+from ...runtime.allowances import TIGHTENING_WORK, TRIAL_SHARE
 from ...runtime.budget import Budget
 from ...solver import Outlook, marginal_of
 from ..conditional_gradient import ConditionalGradient
@@ -16,33 +17,28 @@ from ..covers import starting_cover, with_cut_scopes
 from ..descent import Iterate, descend, warmed_up
 from ..dual import Dual
 from ..grown.schedule import GrowingSchedule
-from ..inclusion import build_dag, homes_of
+from ..inclusion import build_dag
 from ..regions import RegionDag, Regions
 from ..routing import is_starved, routed_dag
 from ..signed import find_stationary_point
 from ..small_regions import automatic_regions
 from ..wiring import Wiring
 from .interface import CoverSolver, Listing
-from .unwired import UnwiredSolver
 
-# Estimated seconds for solving one cover, unless the model needs more for the fewest sweeps.
+# Solving one cover takes this many priced seconds, within this range of sweeps.
 _SOLVE_WORK = 1.5
 _FEWEST_SWEEPS, _MOST_SWEEPS = 60, 3000
-# The first cover of automatic regions is only a start, so on a very large model it stops at this work or these sweeps.
-_MOST_FIRST_WORK, _FEWEST_FIRST_SWEEPS = 12.0, 16
+# A bound is solved when the primal is this near the dual, or a hundredth of that for each variable.
+_BOUND_GAP = 1e-5
+# The beliefs of a solved bound also agree this well.
+_BOUND_DISAGREEMENT = 2e-4
+# Marginals need a smaller gap, and closer agreement.
+_MARGINAL_GAP = 1e-6
+_MARGINAL_DISAGREEMENT = 2e-8
 # Numbers of mixed sign get this many times more, since their value means little until it converges.
 _SIGNED_PATIENCE = 4
-# Where regions can grow, the first cover gets this share of a time limit: later covers gain more from the rest.
-_FIRST_SHARE = 0.1
-# A solve ends when the primal is this near the dual and beliefs agree this well: for a bound, and for marginals.
-_BOUND_GAP, _BOUND_GAP_PER_VARIABLE, _BOUND_DISAGREEMENT = 1e-5, 1e-7, 2e-4
-_MARGINAL_GAP, _MARGINAL_DISAGREEMENT = 1e-6, 2e-8
-# HiGHS wins end to end up to about this many pairs of a region and a variable.
+# HiGHS is the quicker direction solver up to about this many pairs of a region and a variable.
 _HIGHS_PAIRS = 3000
-# Marginals are read from this many table entries at once, which bounds the memory for their indices.
-_ENTRIES_AT_ONCE = 2**18
-# With more factors than this, regions take a large part of a second to wire, so that waits for a call with the time.
-MOST_FACTORS_WIRED_AT_ONCE = 50_000
 
 
 @dataclass
@@ -72,33 +68,24 @@ class TabulatedMethod:
         REGION_COUNT.check(len(regions), "The region graph")
         return build_dag(regions, self.topology, budget)
 
-    def solver_for(self, problem: Problem) -> CoverSolver:
-        if problem.factor_count > MOST_FACTORS_WIRED_AT_ONCE and not self.is_signed:
-            return UnwiredSolver(problem, self.dag_for, self.wired)
-        return self.wired(problem, self.dag_for(problem))
-
-    def wired(self, problem: Problem, dag: RegionDag, budget: Budget | None = None) -> "FractionalSolver":
-        return FractionalSolver(problem, self, dag, starting_cover(dag) if self.cover is None else self.cover, budget)
-
 
 def wire(problem: Problem, dag: RegionDag, budget: Budget | None = None) -> Wiring:
     """Check the size of a region graph, and compile it."""
     sizes = dag.regions.sizes(problem.cards)
     TABLE_SIZE.check(sizes.max(initial=0), "The largest region")
     SWEEP_SIZE.check(max(sizes[dag.parents].sum(), sizes.sum()), "The region graph")
-    return Wiring(problem, dag, [homes_of(dag.regions, group.scopes) for group in problem.groups], budget=budget)
+    return Wiring(problem, dag, budget=budget)
 
 
 class FractionalSolver(CoverSolver):
     """`start` solves a first cover. Each `step` then reweighs the regions, and grows them if they are automatic."""
 
-    def __init__(
-        self, problem: Problem, method: TabulatedMethod, dag: RegionDag, cover: FloatArray, budget: Budget | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, method: TabulatedMethod, dag: RegionDag, budget: Budget | None = None) -> None:
         super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)
         self._scoped, self._first_dag, self._method = problem, dag, method
         # With mixed signs only maximal regions act as parents, because a parent's weight must be positive.
         self._wiring = wire(problem, build_dag(dag.regions, "bipartite") if method.is_signed else dag, budget)
+        cover = starting_cover(dag) if method.cover is None else method.cover
         dual, state = Dual(self._wiring, cover), self._wiring.blank_state()
         self.best = Iterate(dual, state, dual.value(state) if self._wiring.feasible else -math.inf)
         # The best iterate on the first wiring, from which tightening starts.
@@ -158,7 +145,7 @@ class FractionalSolver(CoverSolver):
         else:
             budget = self._share_for_first_cover(budget)
             self._solve_first_cover(budget)
-            self._solve_round_starved_regions(budget)
+            self._solve_around_light_regions(budget)
         self._started = not budget.past_deadline
 
     def step(self, budget: Budget, tol: float) -> bool:
@@ -186,7 +173,7 @@ class FractionalSolver(CoverSolver):
         marginals = np.zeros(len(problem.state_owner))
         for alike in groups_of(regions.lengths[source] + 100 * wiring.sizes[source]):
             flat = np.arange(wiring.sizes[source[alike[0]]])
-            for variables in (alike[chunk] for chunk in chunks_of(wiring.sizes[source[alike]], _ENTRIES_AT_ONCE)):
+            for variables in (alike[chunk] for chunk in chunks_of(wiring.sizes[source[alike]], CACHED_ENTRIES)):
                 scopes = regions.rows(source[variables])
                 strides = np.where(scopes > variables[:, None], problem.cards[scopes], 1).prod(axis=1)
                 own = flat // strides[:, None] % problem.cards[variables, None]
@@ -208,15 +195,16 @@ class FractionalSolver(CoverSolver):
     def _share_for_first_cover(self, budget: Budget) -> Budget:
         if self._method.has_fixed_regions or budget.is_counted:
             return budget
-        return Budget(seconds=_FIRST_SHARE * budget.remaining)
+        return Budget(seconds=TRIAL_SHARE * budget.remaining)
 
     def _solve_first_cover(self, budget: Budget) -> None:
         share = self._solving(budget)
         if not self._method.has_fixed_regions:
-            share = share.part(max(_MOST_FIRST_WORK, 1.5 * _FEWEST_FIRST_SWEEPS * self._wiring.sweep_seconds))
+            # The first cover of automatic regions is only a start, so a very large model gets fewer sweeps.
+            share = share.part(max(TIGHTENING_WORK, _FEWEST_SWEEPS / 4 * self._wiring.step_seconds))
         self._keep(self._solved(self._first, share, self._bound_gap, _BOUND_DISAGREEMENT))
 
-    def _solve_round_starved_regions(self, budget: Budget) -> None:
+    def _solve_around_light_regions(self, budget: Budget) -> None:
         """Finish a given cover, such as a grown one, whose messages hardly pass its lightest regions."""
         first, cover = self._first, self._first.dual.cover
         if (
@@ -242,14 +230,13 @@ class FractionalSolver(CoverSolver):
 
     @property
     def _bound_gap(self) -> float:
-        return max(_BOUND_GAP, _BOUND_GAP_PER_VARIABLE * len(self.problem.cards))
+        return max(_BOUND_GAP, _BOUND_GAP / 100 * len(self.problem.cards))
 
     def _solved(self, start: Iterate, budget: Budget, gap: float, disagreement: float) -> Iterate:
         return descend(start.dual, start.state, budget, _MOST_SWEEPS, gap=gap, disagreement=disagreement)
 
     def _solving(self, budget: Budget, patience: float = 1.0) -> Budget:
-        sweep_seconds = self.best.dual.wiring.sweep_seconds
-        return budget.counted(patience * max(_SOLVE_WORK, 1.5 * _FEWEST_SWEEPS * sweep_seconds))
+        return budget.counted(patience * max(_SOLVE_WORK, _FEWEST_SWEEPS * self.best.dual.wiring.step_seconds))
 
     def _keep(self, iterate: Iterate, slack: float = 0.0) -> None:
         if iterate.value <= self.best.value + slack:

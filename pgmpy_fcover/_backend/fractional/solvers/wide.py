@@ -12,26 +12,29 @@ from ...large.solver import LargeSolver
 from ...model.arrays import BoolArray, FloatArray, groups_of
 from ...model.graph import components_of
 from ...model.problem import FactorGroup, Problem
+from ...runtime.allowances import RESTING_MEMORY
 from ...runtime.budget import Budget
 from ...solver import Solver
 from ..covers import with_cut_scopes, with_regions
 from ..regions import Regions, blocks_of
 from ..wide.cover import WideBound, WideCover
 from ..wide.presolved import PresolvedComponents
-from .interface import CoverSolver, Listing, singleton_cover
+from .deferred import DeferredSolver
+from .interface import CoverSolver, Listing
+from .tabulated import TabulatedMethod
 
 # A listed region with more states than this is eliminated, unless it is a factor's scope.
 MOST_TABULATED_STATES = 2**16
-# Tables above this share of the memory limit are freed between calls.
-_RESTING_MEMORY = 1 / 25
 
 
 class WideSolver(CoverSolver):
     """The ``conditional`` solver presolves, and eliminates the whole problem if it can. Its own bound is never used."""
 
-    def __init__(self, problem: Problem, conditional: ConditionalMethod, uses_highs: bool) -> None:
+    def __init__(self, problem: Problem, conditional: ConditionalMethod, tabulated: TabulatedMethod) -> None:
         super().__init__(problem)
-        self._method, self._uses_highs = conditional, uses_highs
+        self._method, self._uses_highs = conditional, tabulated.direction_solver == "highs"
+        # These regions answer while wide ones have no bound, or a worse one.
+        self._small = DeferredSolver(problem, tabulated)
         self._components: PresolvedComponents | None = None
         self._is_refuted = False
 
@@ -51,7 +54,7 @@ class WideSolver(CoverSolver):
 
     @property
     def _solved(self) -> Solver | None:
-        """What has eliminated every component. Only near matches in the presolve can keep that from being exact."""
+        """The solver that has eliminated every component. Its value is exact unless the presolve left a slack."""
         solver = vars(self).get("conditional")
         if isinstance(solver, ConditionalSolver) and not solver.exact:
             return solver.presolved_solver if solver.presolved_solver.exact else None
@@ -63,16 +66,15 @@ class WideSolver(CoverSolver):
             return -math.inf
         if (solved := self._solved) is not None:
             return solved.upper_bound
-        return self.problem.crude_bound if (bound := self._bound) is None else bound.value
+        return self._small.upper_bound if (bound := self._bound) is None else bound.value
 
     @property
     def exact(self) -> bool:
         if self._solved is not None:
             return self.conditional.exact
-        is_uncut = (bound := self._bound) is not None and bound.exact
-        return self.upper_bound == -math.inf or (
-            is_uncut and self._components is not None and self._components.is_exact
-        )
+        if (bound := self._bound) is None or self._components is None:
+            return self._is_refuted or self._small.exact
+        return bound.value == -math.inf or (bound.exact and self._components.is_exact)
 
     @property
     def lower_bound(self) -> float:
@@ -80,22 +82,22 @@ class WideSolver(CoverSolver):
 
     @property
     def optimality_gap(self) -> float:
-        cover = self._cover
-        return 0.0 if self._solved is not None else math.inf if cover is None else cover.optimality_gap
+        cover = None if self._bound is None else self._cover
+        return 0.0 if self._solved is not None else (cover or self._small).optimality_gap
 
     @property
     def largest_region(self) -> int:
         if self._solved is not None:
             return self.conditional.largest_region
-        return 1 if (bound := self._bound) is None else bound.largest_table
+        return self._small.largest_region if (bound := self._bound) is None else bound.largest_table
 
     @property
     def retained_bytes(self) -> float:
-        own = 0.0 if (cover := self._cover) is None else cover.plan.retained_bytes
+        own = self._small.retained_bytes + (0.0 if (cover := self._cover) is None else cover.plan.retained_bytes)
         return own + (self.conditional.retained_bytes if "conditional" in vars(self) else 0.0)
 
     def rest(self) -> None:
-        if (cover := self._cover) is not None and cover.plan.bytes > _RESTING_MEMORY * self._method.max_bytes:
+        if (cover := self._cover) is not None and cover.plan.bytes > RESTING_MEMORY * self._method.max_bytes:
             cover.plan.release()
         if "conditional" in vars(self):
             self.conditional.rest()
@@ -104,9 +106,7 @@ class WideSolver(CoverSolver):
         problem, bound = self.problem, self._bound
         if self._solved is not None or self._is_refuted:
             return lambda: _whole_components(problem, factors)
-        if bound is None:
-            return lambda: singleton_cover(problem)
-        return lambda: _with_scopes(bound, factors)
+        return self._small.listing(factors) if bound is None else lambda: _with_scopes(bound, factors)
 
     def choose_regions(self) -> None:
         self.start(Budget())
@@ -115,14 +115,15 @@ class WideSolver(CoverSolver):
         if self._solved is not None:
             return self.conditional.beliefs(budget)
         if (bound := self._bound) is None or self._components is None:
-            return self.problem.unary_beliefs
+            return self._small.beliefs(budget)
         return self._components.beliefs(bound, budget)
 
     def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
         if self._solved is not None:
             return self.conditional.local_joint(variables)
-        bound, components = self._bound, self._components
-        return None if bound is None or components is None else components.local_joint(bound, variables)
+        if (bound := self._bound) is None or self._components is None:
+            return self._small.local_joint(variables)
+        return self._components.local_joint(bound, variables)
 
     def exact_joint(self, variables: Sequence[int], budget: Budget) -> FloatArray | None:
         if self._solved is not None:

@@ -23,21 +23,25 @@ STEPS_PER_ROUND = 6
 # A region with the number 0 is evaluated at this weight, which can only raise the bound, by less than rounding.
 _NO_WEIGHT = 1e-14
 _ROUNDING = 2.0**-52
-# The dual has corners where tables are steep. Weights then start higher, by one for so many nats around a variable.
-_NATS_PER_DEGREE, _HIGHEST_TEMPERATURE = 6.0, 30.0
-# They are back at the covering numbers after this share of the annealing.
+# Steep tables make the dual hard to descend, so weights start higher: by a factor of 1 for so many nats at a variable.
+_NATS_PER_DEGREE = 6.0
+_HIGHEST_TEMPERATURE = 30.0
+# The weights are back at the covering numbers after this share of the annealing.
 _COOLING_SHARE = 0.6
-# It has corners too where a table lies only in light regions. Their least weight falls from the first number to the
-# second during the annealing, and on to the last afterwards. Tables that span less than a nat need less.
-_FIRST_LIGHT_WEIGHT, _ANNEALED_LIGHT_WEIGHT, _LAST_LIGHT_WEIGHT = 0.1, 3e-3, 1e-5
-# An annealing takes the first number of rounds. On a rugged dual it takes as many as time allows, up to the second.
+# Tables that lie only in light regions do the same. Their least weight falls over this range during the annealing.
+_FIRST_LIGHT_WEIGHT, _ANNEALED_LIGHT_WEIGHT = 0.1, 3e-3
+# After the annealing, it falls on to this.
+_LAST_LIGHT_WEIGHT = 1e-5
+# An annealing takes a number of rounds in this range: the fewest on a smooth dual, and else as many as fit the time.
 _QUICK_ANNEALING_ROUNDS, _MOST_ANNEALING_ROUNDS = 2, 30
 # A dual counts as rugged above this first temperature, or with light regions for this share of the tables.
-_RUGGED_TEMPERATURE, _RUGGED_SHARE = 1.3, 0.01
-# The first step toward the cover of least entropy. It halves whenever it does not pay, and the search ends at the last.
+_RUGGED_TEMPERATURE = 1.3
+_RUGGED_SHARE = 0.01
+# The range of the step toward the cover of least entropy. It halves whenever it does not lower the bound.
 _FIRST_STRIDE, _SHORTEST_STRIDE = 0.25, 0.002
 # Figure 2 makes this many sweeps, with a barrier of this share of a variable's mean entropy.
-_BARRIER_SWEEPS, _BARRIER = 60, 0.01
+_BARRIER_SWEEPS = 60
+_BARRIER = 0.01
 # The numbers move once a round gains less than this share of what other numbers might.
 _SLOW_GAIN = 0.05
 
@@ -207,7 +211,7 @@ class WideCover:
         return numbers * self._temperature ** max(1 - progress / _COOLING_SHARE, 0.0)
 
     def _entropies(self, state: _CoverState) -> FloatArray:
-        """Return every region's entropy. A small region of next to no weight has its belief from those around it."""
+        """Return every region's entropy. A small region of almost no weight has its belief from those around it."""
         tables, copies = self.plan.tables, self.plan.copies
         own = self._descent.entropies(state.point)
         is_table = tables.arities[copies.tables] == np.diff(copies.starts)[copies.regions]

@@ -18,19 +18,19 @@ from ...exact.orders import OrderFinder
 from ...minibucket.circuit import COMPILING_PASSES, CompiledTree, circuit_price, compile_tree, tables_over
 from ...minibucket.splitting import Heuristic, split_buckets
 from ...model.arrays import FloatArray, IntArray, ragged_range, sum_by
+from ...runtime import prices
 from ...runtime.budget import Budget
 from .tables import Tables
 
 # A region of at most this many states is cheap in any order.
 _FEW_STATES = 64
-# The descent on the messages takes these seconds in an iteration, and these bytes, for each entry of a copy.
-SECONDS_PER_COPIED_ENTRY, _BYTES_PER_COPIED_ENTRY = 4e-8, 200
+# The descent on the messages takes this many bytes for each entry of a copy.
+_BYTES_PER_COPIED_ENTRY = 200
+# The circuit takes this many bytes for each link, and for each entry of a bucket.
+_LINK_BYTES = 10
+BUCKET_ENTRY_BYTES = 32
 # Up to this many of those bytes count as bookkeeping in proportion to the model, outside the memory limit.
 _FREE_COPY_BYTES = 2**24
-# The circuit takes these bytes for each link, and for each entry of a bucket.
-_LINK_BYTES, BUCKET_ENTRY_BYTES = 10, 32
-# A pass without marginals costs this share of a whole one.
-_FORWARD_SHARE = 0.6
 
 
 def copy_bytes(entries: float) -> float:
@@ -61,7 +61,7 @@ class RegionOrders:
                 self._known[key] = OrderedRegion(region, 2 ** (size + 1))
             else:
                 wide.append(region)
-        budget.charge(4e-6 * len(regions))
+        budget.charge(prices.FACTOR * len(regions))
         self._known.update(zip([region.tobytes() for region in wide], self._search(wide, budget), strict=True))
         return [self._known[region.tobytes()] for region in regions]
 
@@ -109,7 +109,7 @@ class EliminatedRegions:
         blocks = len(set(zip(tree.levels, copies.cards.tolist(), strict=True)))
         self.entries = float(sizes.sum())
         # The part of the price that smaller regions would not save.
-        self.overhead = circuit_price(blocks, 0, 0) + SECONDS_PER_COPIED_ENTRY * float(entries)
+        self.overhead = circuit_price(blocks, 0, 0) + prices.COPIED * float(entries)
         self.price = self.overhead + circuit_price(0, self.entries, float(links))
         self.bytes = float(_LINK_BYTES * links + BUCKET_ENTRY_BYTES * self.entries + copy_bytes(entries))
         copy, place = ragged_range(tables.sizes[copies.tables])
@@ -136,7 +136,7 @@ class EliminatedRegions:
         if marginals:
             gradient[roots] = 1.0
             circuit.backward(gradient, conditionals)
-        budget.charge(self.price * (1.0 if marginals else _FORWARD_SHARE))
+        budget.charge(self.price * (1.0 if marginals else 0.5))
         return Evaluation(sum_by(self._region_of_root, values[roots], self.count), gradient[: len(inputs)].copy())
 
     def _compile(self, budget: Budget) -> CompiledTree:

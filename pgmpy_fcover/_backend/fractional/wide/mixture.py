@@ -8,19 +8,18 @@ import numpy as np
 from ...model.arrays import FloatArray, IntArray
 from ...runtime.budget import Budget
 from .eliminated import OrderedRegion, RegionOrders
-from .partitions import Partitioner, merged_further, varied
+from .partitions import Partitioner, varied
 
-# A cover mixes at least so many partitions, and more, up to the most, while they all cut this share of the strength.
-FEWEST_PARTITIONS, MOST_PARTITIONS, _UNCOVERED_SHARE = 3, 40, 0.003
-# A table that k earlier partitions have joined counts with its strength over (k + the first) ** the second.
-_FIRST_JOIN, _JOIN_POWER = 0.5, 2.0
-# Planning a partition's elimination takes this many times as long as finding it, or less if its regions keep the order
-# of the whole problem.
-PLANNING_FACTOR, HURRIED_PLANNING_FACTOR = 5.0, 2.5
-# Mergers under new orders may take this many priced seconds for each entry of a partition's buckets.
-_MERGING_SECONDS = 2e-7
-# A partition is made again if its entries exceed their allowance by the first factor, or miss it by the second.
-_TOO_LARGE, _TOO_SMALL, _MOST_ATTEMPTS = 2.0, 2.5, 4
+# A cover mixes a number of partitions in this range.
+FEWEST_PARTITIONS, MOST_PARTITIONS = 3, 40
+# More partitions are added while all of them cut this share of the tables' strength.
+_UNCOVERED_SHARE = 0.003
+# Planning a partition's elimination takes this many times as long as finding it.
+PLANNING_FACTOR = 5.0
+# It takes less if the regions keep the order of the whole problem.
+HURRIED_PLANNING_FACTOR = 2.5
+# A partition is made again, up to this many times, if its entries are off their allowance by more than twice.
+_MOST_ATTEMPTS = 4
 
 
 class Mixture:
@@ -50,12 +49,12 @@ class Mixture:
         """Make about ``count`` partitions with so many ``entries`` in all. A trial makes enough to cover the tables."""
         self.max_states, budget, strengths = max_states, self._budget, self._strengths
         is_hurried = PLANNING_FACTOR * count * self._seconds > budget.remaining
-        merging = None if is_hurried else 0.0 if is_trial else _MERGING_SECONDS * entries / count
         cuts, used, before = np.zeros(len(strengths)), 0.0, budget.spent
         for made in range(1, MOST_PARTITIONS + 1):
             may_grow = made == 1 and not is_trial and not is_hurried
-            weighted = strengths / (made - 1 - cuts + _FIRST_JOIN) ** _JOIN_POWER
-            regions = self._fitted(partitioner, weighted, entries / count, merging, may_grow)
+            # A table counts for less the more of the earlier partitions have joined it.
+            weighted = strengths / (made - 1 - cuts + 0.5) ** 2
+            regions = self._fitted(partitioner, weighted, entries / count, is_hurried, may_grow)
             self.partitions.append([region.variables for region in regions])
             cuts += self._tables.are_cut_by(self.partitions[-1])
             used += sum(region.entries for region in regions)
@@ -72,20 +71,20 @@ class Mixture:
                 return
 
     def _fitted(
-        self, partitioner: Partitioner, strengths: FloatArray, entries: float, merging: float | None, may_grow: bool
+        self, partitioner: Partitioner, strengths: FloatArray, entries: float, is_hurried: bool, may_grow: bool
     ) -> list[OrderedRegion]:
-        """Return a partition of about so many ``entries``. Without time for ``merging``, it keeps the whole's order."""
+        """Return a partition of about so many ``entries``. In a hurry, it keeps the whole problem's order."""
         strengths = varied(strengths, self._rng)
         for attempt in itertools.count(1):
             regions = partitioner.partition(strengths, self.max_states, self._budget)
-            if merging is None:
+            if is_hurried:
                 regions = self._orders.adopt(regions)
             else:
-                regions = merged_further(regions, strengths, self.max_states, self._orders, merging, self._budget)
+                regions = self._orders.of([np.sort(region.variables) for region in regions], self._budget)
             # No partition has fewer entries than the tables themselves.
             ratio = max(entries, len(self._tables.logs)) / sum(region.entries for region in regions)
             may_grow &= self._budget.remaining > 2 * self._budget.spent and len(regions) > 1
-            if attempt == _MOST_ATTEMPTS or 1 / _TOO_LARGE < ratio < (_TOO_SMALL if may_grow else math.inf):
+            if attempt == _MOST_ATTEMPTS or 1 / 2 < ratio < (2 if may_grow else math.inf):
                 break
             may_grow &= ratio > 1
             self.max_states *= min(ratio, 8) if may_grow else min(ratio, 0.5)

@@ -10,20 +10,16 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...model.arrays import FloatArray, IntArray, joined, runs_of
+from ...model.arrays import FloatArray, IntArray, runs_of
+from ...runtime import prices
 from ...runtime.allocation import collector_paused
 from ...runtime.budget import Budget
-from .eliminated import OrderedRegion, RegionOrders
+from .eliminated import OrderedRegion
 
-# Priced seconds of a partition, for each variable and for each pair of neighbours.
-_SECONDS_PER_VARIABLE, _SECONDS_PER_PAIR = 1e-5, 7e-6
+# Strengths get random noise of this size, which breaks ties differently in each partition.
 _NOISE = 0.1
-# An offer is taken while it is still worth this share of what it was.
+# A queued merger is made if it is still worth this share of its queued value.
 _STALE_SHARE = 0.85
-# A region's buckets may hold this share of the largest allowed table on average, which is what they hold on a grid.
-_MEAN_BUCKET_SHARE = 0.25
-# Merging under new orders ends after this many refusals in a row.
-_MOST_REFUSALS = 4
 
 
 class Partitioner:
@@ -97,45 +93,12 @@ class Partitioner:
 
 
 def varied(strengths: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Return the strengths with a little noise, which breaks ties differently in each partition."""
+    """Return the strengths with a little noise."""
     return strengths * np.exp(_NOISE * rng.standard_normal(len(strengths)))
 
 
 def partition_price(variables: int, arities: IntArray) -> float:
-    return _SECONDS_PER_VARIABLE * variables + _SECONDS_PER_PAIR * float((arities * (arities - 1)).sum()) / 2
-
-
-def merged_further(
-    regions: list[OrderedRegion],
-    strengths: FloatArray,
-    max_states: float,
-    orders: RegionOrders,
-    work: float,
-    budget: Budget,
-) -> list[OrderedRegion]:
-    """Order each region by itself, and spend about ``work`` on mergers that only a new order makes fit."""
-    found = orders.of([np.sort(region.variables) for region in regions], budget)
-    tables, refused, streak = orders.tables, set[tuple[int, int]](), 0
-    label = np.zeros(len(tables.cards), dtype=np.intp)
-    for number, region in enumerate(found):
-        label[region.variables] = number
-    links, budget = _links(tables.members, strengths).tocoo(), budget.counted(work)
-    while streak < _MOST_REFUSALS and not budget.expired:
-        ends, sizes = (label[links.row], label[links.col]), np.bincount(label[tables.variables])
-        keys, which = np.unique(np.where(ends[0] < ends[1], ends[0] * len(found) + ends[1], -1), return_inverse=True)
-        firsts, seconds = np.divmod(keys[keys >= 0], len(found))
-        gains = np.bincount(which, links.data)[keys >= 0] / np.sqrt(sizes[firsts] + sizes[seconds])
-        budget.charge(1e-4 + 5e-8 * links.nnz)
-        pairs = ((int(firsts[best]), int(seconds[best])) for best in np.argsort(-gains, kind="stable"))
-        if (pair := next((pair for pair in pairs if pair not in refused), None)) is None:
-            break
-        (union,) = orders.of([np.sort(joined([found[part].variables for part in pair]))], budget)
-        if union.entries <= _MEAN_BUCKET_SHARE * max_states * len(union.variables):
-            found[pair[0]], label[union.variables], streak = union, pair[0], 0
-        else:
-            refused.add(pair)
-            streak += 1
-    return [found[number] for number in np.unique(label[tables.variables]).tolist()]
+    return prices.VARIABLE * variables + prices.FACTOR * float((arities * (arities - 1)).sum()) / 2
 
 
 def _links(members: csr_array, strengths: FloatArray) -> csr_array:

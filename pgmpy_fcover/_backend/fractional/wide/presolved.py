@@ -11,7 +11,8 @@ from ...large.solver import LargeSolver
 from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined
 from ...model.graph import components_of
 from ...model.problem import FactorGroup, Problem
-from ...presolve.presolved import PresolvedModel, presolve_sum
+from ...presolve.presolved import PresolvedModel
+from ...presolve.reduce import presolve_sum
 from ...runtime.budget import Budget
 from ...solver import Limits, marginal_of
 from .cover import WideBound
@@ -25,9 +26,9 @@ def presolved_without_new_variables(conditional: ConditionalSolver | LargeSolver
     if isinstance(conditional, LargeSolver):
         return PresolvedModel.trivial(conditional.problem)
     conditional.presolve(budget)
-    if len(conditional.presolved.problem.cards) == len(conditional.problem.cards):
+    if not conditional.presolved.adds_variables:
         return conditional.presolved
-    return presolve_sum(conditional.problem, budget, allows_slack=True, adds_variables=False)
+    return presolve_sum(conditional.problem, budget, adds_variables=False)
 
 
 class PresolvedComponents:
@@ -69,7 +70,7 @@ class PresolvedComponents:
     def followers(self, source_components: IntArray) -> Followers:
         """Let a variable that was summed out follow the first one that it was summed with."""
         roots = np.arange(len(source_components))
-        for variable, *others in reversed(self.presolved.reduction.eliminated_regions):
+        for variable, *others in reversed(self.presolved.eliminated_regions):
             roots[variable] = roots[others[0]] if others else variable
         is_led = self.orders.tables.cards[roots] > 1
         is_partly_led = np.isin(source_components, source_components[is_led])
@@ -80,13 +81,11 @@ class PresolvedComponents:
     def beliefs(self, bound: WideBound, budget: Budget) -> FloatArray:
         """Return the bound's beliefs, as a vector over the model's states."""
         problem, tables = self.presolved.problem, self.orders.tables
-        beliefs, solved = np.ones(len(problem.state_owner)), self._solved.problem
-        beliefs[self._is_solved[problem.state_owner]] = self._solved.beliefs(budget)[
-            self._is_solved[solved.state_owner]
-        ]
+        beliefs, solved = np.ones(len(problem.state_owner)), self._solved.beliefs(budget)
+        beliefs[self._is_solved[problem.state_owner]] = solved[self._is_solved[self._solved.problem.state_owner]]
         for table in range(len(tables.variables)):
             beliefs[problem.states_of(tables.scope(table)[0])] = bound.beliefs[slice(*tables.starts[table : table + 2])]
-        return self.presolved.postsolve_all_beliefs(beliefs)
+        return self.presolved.postsolve_beliefs(beliefs, fills=True)
 
     def local_joint(self, bound: WideBound, variables: Sequence[int]) -> FloatArray | None:
         """Return the bound's joint belief, if one table holds all the variables."""

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import FloatArray, sum_by
+from ...model.arrays import TINY, FloatArray, sum_by
 from ...runtime.budget import Budget
 from .eliminated import EliminatedRegions, Evaluation
 
-# So many steps are remembered. More save no passes.
+# L-BFGS remembers this many steps. More save no passes.
 _MEMORY = 5
 # In the guess of the Hessian a belief counts as at least this, since an unlikely state may become likely.
 _LEAST_BELIEF = 0.02
@@ -99,7 +99,7 @@ class MessageDescent:
             amounts.append(float(moved @ direction) / curvature)
             direction -= amounts[-1] * change
         for _, change, curvature in point.memory[-1:]:
-            length = curvature / max(float(change @ preconditioned(change)), 1e-300)
+            length = curvature / max(float(change @ preconditioned(change)), TINY)
         direction = length * preconditioned(direction)
         for (moved, change, curvature), amount in zip(point.memory, reversed(amounts), strict=True):
             direction += (amount - float(change @ direction) / curvature) * moved

@@ -10,34 +10,38 @@ from ...minibucket.circuit import COMPILING_PASSES
 from ...model.arrays import FloatArray, IntArray, groups_of, joined
 from ...model.graph import arities_of
 from ...model.problem import Problem
-from ...runtime.anytime import SECOND_CHANCE, Horizon, Status
+from ...runtime import prices
+from ...runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SECOND_CHANCE
+from ...runtime.anytime import Horizon, Status
 from ...runtime.budget import Budget
 from ...runtime.pace import Pace
 from ..covers import repaired
 from ..regions import Regions, blocks_of
 from .cover import STEPS_PER_ROUND, WideBound, WideCover, are_steep
-from .eliminated import SECONDS_PER_COPIED_ENTRY, RegionOrders, copy_bytes
+from .eliminated import RegionOrders, copy_bytes
 from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, MOST_PARTITIONS, PLANNING_FACTOR, Mixture
 from .partitions import Partitioner, partition_price
 
-# A table's strength is its dependence, plus this share of its own divergence from uniform, and of the mean strength.
-_OWN_SHARE, _MEAN_SHARE = 0.5, 0.2
+# A table's strength is its dependence, plus these shares of its divergence from uniform and of the mean strength.
+_OWN_SHARE = 0.5
+_MEAN_SHARE = 0.2
+# With more factors than this around a variable, most lie in no wide region and are planned one by one.
+_DENSE = 60
+# Planning may take this share of the time.
+_PLANNING_SHARE = 0.35
+# A cover is sized so that this many passes fit the time. A rugged dual needs more.
+_PASSES = 36
+_RUGGED_PASSES = 130
+# A trial cover with tables of this many states shows which tables are strong.
+_TRIAL_STATES = 256
+# Before any plan, an entry of a bucket is expected to take this many bytes.
+_ENTRY_BYTES = 70
+# The range of the factor by which regions grow at once. Prices are not trusted further.
+_LEAST_GROWTH, _MOST_GROWTH = 1.7, 100
 # A first cover is expected to need a partition for every so many neighbours that a variable has.
 _NEIGHBOURS_PER_PARTITION = 4
-# With more factors than this around a variable, most lie in no wide region, and each takes these seconds to plan.
-_DENSE, _SECONDS_PER_BARE_FACTOR = 60, 4e-5
-# Planning may take this share of the time. A cover is sized for this share of the memory, since sizes are rough.
-_PLANNING_SHARE, _MEMORY_SHARE = 0.35, 0.75
-# A cover is sized for this many passes, or for the second number if its dual is rugged.
-_PASSES, _RUGGED_PASSES = 36, 130
-# A small first cover shows which tables are strong. It is made if it takes no more than this share of the time.
-_TRIAL_STATES, _TRIAL_SHARE = 256, 0.22
-# Before any plan, an entry of a bucket is expected to take these priced seconds and bytes.
-_ENTRY_SECONDS, _ENTRY_BYTES = 2.5e-8, 70
 # The buckets of a partition are expected to hold this share of the largest table for each variable.
 _EXPECTED_FILL = 0.2
-# Regions grow if they can be this much larger, but by no more than the most at once: prices are not trusted further.
-_LEAST_GROWTH, _MOST_GROWTH = 1.7, 100
 # A cover gives way to a larger one once a round gains less than this share of what its rounds have gained.
 _SETTLED_GAIN = 0.03
 
@@ -61,9 +65,9 @@ def least_work(problem: Problem) -> float:
     """Return the priced seconds of the cheapest cover that is worth making: two partitions and one round."""
     arities = arities_of(problem)
     planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
-    buckets = _ENTRY_SECONDS * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
-    copies = SECONDS_PER_COPIED_ENTRY * sum(tables.size for _, tables in problem.groups)
-    bare = _SECONDS_PER_BARE_FACTOR * problem.factor_count * (arities.sum() > _DENSE * problem.free_count)
+    buckets = prices.COPIED * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
+    copies = prices.COPIED * sum(tables.size for _, tables in problem.groups)
+    bare = prices.CALLS * problem.factor_count * (arities.sum() > _DENSE * problem.free_count)
     return 2 * (planning + (STEPS_PER_ROUND + COMPILING_PASSES) * (buckets + copies)) + bare
 
 
@@ -152,25 +156,25 @@ class WideSchedule:
             planning = HURRIED_PLANNING_FACTOR * self._partitions * each_partition
         work = self._pace.price(horizon.remaining - planning, budget)
         if self.current is None:
-            return self._first_size(work, self._pace.price(_TRIAL_SHARE * horizon.remaining - planning, budget))
+            return self._first_size(work, self._pace.price(PREPARATION_SHARE * horizon.remaining - planning, budget))
         return self._larger_size(self.current, work, tol)
 
     def _first_size(self, work: float, trial_work: float) -> _CoverSize | None:
         tables, copied = self._tables, FEWEST_PARTITIONS * len(self._tables.logs)
-        overhead, by_memory = SECONDS_PER_COPIED_ENTRY * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
+        overhead, by_memory = prices.COPIED * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         by_memory = min(by_memory, self._too_large / 2)
         passes = _RUGGED_PASSES if are_steep(tables) or self._partitions > FEWEST_PARTITIONS else _PASSES
-        by_time = (work / (passes + COMPILING_PASSES) - overhead) / _ENTRY_SECONDS
+        by_time = (work / (passes + COMPILING_PASSES) - overhead) / prices.COPIED
         small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
         self.is_time_bound = by_memory > len(tables.logs)
-        if small < by_memory and _PASSES * (overhead + _ENTRY_SECONDS * small) < trial_work:
+        if small < by_memory and _PASSES * (overhead + prices.COPIED * small) < trial_work:
             return _CoverSize(small, True)
         return _CoverSize(min(max(by_time, small / 2), by_memory), False) if self.is_time_bound else None
 
     def _larger_size(self, cover: WideCover, work: float, tol: float) -> _CoverSize | None:
         plan, passes = cover.plan, (_RUGGED_PASSES if cover.is_rugged else _PASSES) + COMPILING_PASSES
         by_time = (work / passes - plan.overhead) / (plan.price - plan.overhead)
-        by_memory = min(_MEMORY_SHARE * self._max_bytes / plan.bytes, self._too_large / 2 / plan.entries)
+        by_memory = min(ATTEMPT_SHARE * self._max_bytes / plan.bytes, self._too_large / 2 / plan.entries)
         self.is_time_bound, growth = by_time < by_memory, min(by_time, by_memory)
         if growth > _MOST_GROWTH:
             return _CoverSize(plan.entries * min(math.sqrt(growth), _MOST_GROWTH), True)
@@ -201,7 +205,7 @@ class WideSchedule:
             return
         self._earlier, self.current, self._first_value = self.best, cover, math.inf
         self._max_states, self._partitions = mixture.max_states, max(len(mixture.partitions), FEWEST_PARTITIONS)
-        trial_work = self._pace.price(_TRIAL_SHARE * horizon.remaining / 2, budget)
+        trial_work = self._pace.price(PREPARATION_SHARE * horizon.remaining / 2, budget)
         self._trial_rounds = trial_work / _round_price(cover) if size.is_trial else math.inf
 
     def _strengths(self) -> FloatArray:

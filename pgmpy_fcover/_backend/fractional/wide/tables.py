@@ -10,7 +10,18 @@ from scipy.sparse import csr_array
 from scipy.special import entr
 
 from ...minibucket.circuit import padded
-from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, label_rows, runs_of, starts_of, sum_by
+from ...model.arrays import (
+    LOWEST,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    groups_of,
+    joined,
+    label_rows,
+    runs_of,
+    starts_of,
+    sum_by,
+)
 from ...model.problem import FactorGroup, Problem, assemble
 from ...model.softmax import segment_log_sum
 from ..regions import Regions, blocks_of
@@ -122,7 +133,7 @@ class Tables:
     def own_dependence(self) -> FloatArray:
         """Return each table's divergence from uniform, which stands in for its dependence before there are beliefs."""
         table = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        totals = np.maximum(segment_log_sum(self.logs, self.starts[:-1], table), -1e300)
+        totals = np.maximum(segment_log_sum(self.logs, self.starts[:-1], table), LOWEST)
         return np.maximum(np.log(self.sizes) - self.entropies(np.exp(self.logs - totals[table])), 0.0)
 
 

@@ -1,37 +1,41 @@
-"""The paper's method on a problem so large that choosing and wiring its regions must mind the time limit too."""
+"""Tabulated regions that are chosen and wired only when a call needs them, and within its time limit."""
 
 import math
 from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from ...model.arrays import FloatArray
 from ...model.problem import FactorGroup, Problem, assemble
 from ...runtime.budget import Budget
 from ...solver import Outlook
-from ..regions import RegionDag
-from .interface import CoverSolver, Listing, singleton_cover
+from ..regions import RegionDag, Regions
+from .interface import CoverSolver, Listing
+from .tabulated import FractionalSolver, TabulatedMethod
+
+# With more factors than this, regions take a large part of a second to wire, so the wiring checks the deadline.
+_MOST_FACTORS_WIRED_AT_ONCE = 50_000
 
 
-class UnwiredSolver(CoverSolver):
-    """It gives the crude bound until a call has had the time to make the ``wired`` solver, and then that one's answers.
+def is_slow_to_wire(problem: Problem) -> bool:
+    return problem.factor_count > _MOST_FACTORS_WIRED_AT_ONCE
 
-    A call that ends between choosing the regions and wiring them keeps the regions for the next.
-    """
 
-    def __init__(
-        self,
-        problem: Problem,
-        choose: Callable[[Problem, Budget], RegionDag],
-        wire: Callable[[Problem, RegionDag, Budget], CoverSolver],
-    ) -> None:
+class DeferredSolver(CoverSolver):
+    """It gives the crude bound until a call has made the ``wired`` solver, and then that one's answers."""
+
+    def __init__(self, problem: Problem, method: TabulatedMethod) -> None:
         super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)
-        self._scoped, self._choose, self._wire = problem, choose, wire
+        self._scoped, self._method = problem, method
+        # A call that ends between choosing the regions and wiring them keeps the regions for the next.
         self._dag: RegionDag | None = None
         self.wired: CoverSolver | None = None
 
     def wire(self, budget: Budget) -> CoverSolver:
         if self.wired is None:
-            self._dag = self._dag or self._choose(self._scoped, budget)
-            self.wired = self._wire(self._scoped, self._dag, budget)
+            budget = budget if is_slow_to_wire(self.problem) else Budget()
+            self._dag = self._dag or self._method.dag_for(self._scoped, budget)
+            self.wired = FractionalSolver(self._scoped, self._method, self._dag, budget)
         return self.wired
 
     @property
@@ -59,13 +63,17 @@ class UnwiredSolver(CoverSolver):
         return math.inf if self.wired is None else self.wired.optimality_gap
 
     def listing(self, factors: Sequence[FactorGroup]) -> Callable[[], Listing]:
-        return (lambda: singleton_cover(self.problem)) if self.wired is None else self.wired.listing(factors)
+        if self.wired is not None:
+            return self.wired.listing(factors)
+        # Without messages, the dual of this cover is the crude bound.
+        count = len(self.problem.cards)
+        return lambda: (Regions(count, [np.arange(count)[:, None]]), np.ones(count))
 
     def choose_regions(self) -> None:
         self.wire(Budget())
 
     def outlook(self) -> Outlook:
-        return Outlook(math.inf, math.inf)
+        return Outlook(math.inf, math.inf) if is_slow_to_wire(self.problem) else super().outlook()
 
     def start(self, budget: Budget) -> None:
         self.wire(budget).start(budget)
