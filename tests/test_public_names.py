@@ -15,7 +15,7 @@ from pgmpy_fcover import plots
 
 PACKAGE = Path(pgmpy_fcover.__file__).parent
 REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
-LAYERS = ["_released", "_limits", "_backend", "_queries", "_adapter", "_uai", "_inference"]
+LAYERS = ["_released", "_messages", "_limits", "_backend", "_queries", "_adapter", "_uai", "_inference"]
 # The package's own names lead to the inference classes, so only what is above those may import them.
 HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
 HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._backend.model.arrays import BoolArray, FloatArray, IntArray, joined
 from .._backend.model.problem import FactorGroup
 from .._limits import LARGEST_LOG, SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
-from .messages import listed
+from .._messages import listed
 
 # As in pgmpy's own check of a Bayesian network.
 NORMALISATION_TOLERANCE = 0.01 + 1e-5

@@ -1,6 +1,5 @@
 """A model as stacked arrays. pgmpy takes seconds to import, so only the conversions load it."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -12,6 +11,7 @@ from .._backend.model.arrays import FloatArray, IntArray, groups_of
 from .._backend.model.problem import FactorGroup
 from .._backend.runtime.allocation import collector_paused
 from .._limits import LARGEST_LOG
+from .._messages import warn
 from . import array_checks
 from .indexed import IndexedModel
 
@@ -76,10 +76,9 @@ class ArrayModel:
         if bayesian:
             array_checks.check_bayesian(cards, checked)
         if count := array_checks.zero_the_penalties([tables for _, tables in checked]):
-            warnings.warn(
+            warn(
                 f"{count:,} logarithm(s) below {-LARGEST_LOG:g} are taken as -inf, "
-                "so assignments that meet them count as impossible.",
-                stacklevel=2,
+                "so assignments that meet them count as impossible."
             )
         self._cardinalities, self._groups = cards, tuple((scopes, tables) for scopes, tables in checked)
         self._variables, self._state_names, self._bayesian = names, states, bool(bayesian)

@@ -13,10 +13,10 @@ from .._backend.model.problem import FactorGroup, group_factors
 from .._backend.model.softmax import log_of
 from .._backend.runtime.allocation import collector_paused
 from .._limits import SCOPE_SIZE, TABLE_SIZE
+from .._messages import listed
 from .array_checks import NORMALISATION_TOLERANCE
 from .indexed import IndexedModel
 from .log_factor import LogFactor
-from .messages import listed
 from .state_names import agreed_states, positions
 
 # In pgmpy 1.1 the old name still imports, but raises when it is built.

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._backend.model.arrays import Scope
 from .._backend.model.problem import FactorGroup
+from .._messages import listed
 from .._queries.network import Network
-from .messages import listed
 
 
 @dataclass(eq=False)

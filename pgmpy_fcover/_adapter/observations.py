@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._backend.learning.rows import EMPTY, Rows
 from .._backend.model.arrays import FloatArray, IntArray
+from .._messages import listed, warn
 from .cells import is_empty, matched, parsed, plain, variables_of
-from .messages import listed, warn
 from .state_names import States
 
 # Fractions look continuous past this many distinct values, and anything else past this many, if few of them repeat.

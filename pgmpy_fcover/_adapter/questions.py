@@ -7,11 +7,11 @@ import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 
 from .._backend.model.softmax import log_of
+from .._messages import listed
 from .._queries.network import Evidence
 from .cells import is_empty, matched, variables_of
 from .from_pgmpy import aligned_values, check_entries
 from .indexed import IndexedModel
-from .messages import listed
 from .observations import WEIGHT_COLUMN
 from .state_names import likelihood_positions
 

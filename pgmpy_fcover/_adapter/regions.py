@@ -12,8 +12,8 @@ from .._backend.fractional.covers import repaired
 from .._backend.fractional.regions import RegionDag, Regions, blocks_of
 from .._backend.model.arrays import FloatArray, IntArray, Scope, runs_of, starts_of
 from .._limits import REGION_COUNT, TABLE_SIZE
+from .._messages import listed
 from .indexed import IndexedModel
-from .messages import listed
 
 # Sums this close to 1 are taken for rounding, and are made exact.
 _SUM_TOLERANCE = 1e-6

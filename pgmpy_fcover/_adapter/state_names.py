@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pgmpy.factors.discrete import TabularCPD
 
-from .messages import listed
+from .._messages import listed
 
 States = Sequence[Hashable]
 # Under this key, a fitted model's ``graph`` has the categories of the columns that were ordered.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._backend.model.arrays import IntArray
+from .._messages import listed, warn
 from .cells import parsed
-from .messages import listed, warn
 from .observations import Column
 
 # Spreadsheets' errors, and common marks for a missing value.

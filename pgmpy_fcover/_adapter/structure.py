@@ -8,8 +8,8 @@ import networkx as nx
 from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor
 
+from .._messages import listed, warn
 from .array_model import ArrayModel
-from .messages import listed, warn
 from .model import read_model
 from .observations import Column, in_order
 from .state_names import States, agreed_states

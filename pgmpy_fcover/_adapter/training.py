@@ -14,9 +14,9 @@ from .._backend.model.arrays import FloatArray, IntArray
 from .._backend.model.softmax import fits_floats, log_of
 from .._backend.runtime.allocation import collector_paused
 from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
+from .._messages import listed
 from .from_pgmpy import MarkovNetwork
 from .log_factor import LogFactor
-from .messages import listed
 from .observations import read_data, read_rows
 from .state_names import CATEGORY_ORDERS, States, category_orders
 from .strays import warn_of_strays

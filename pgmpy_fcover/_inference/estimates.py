@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._adapter.messages import warn
 from .._adapter.questions import read_evidence, read_query
 from .._adapter.sample_frame import sample_frame
 from .._backend.conditional.solver import APPROXIMATE_MARGINALS, ConditionalMethod
 from .._backend.model.arrays import FloatArray
 from .._backend.runtime.budget import Budget
 from .._limits import JOINT_QUERY_SIZE, SAMPLE_SIZE, SCOPE_SIZE
+from .._messages import warn
 from .._queries.network import Evidence
 from .._queries.posterior import Answer, draw_samples
 from . import options

@@ -8,7 +8,6 @@ import networkx as nx
 import numpy as np
 
 from .._adapter.indexed import IndexedModel
-from .._adapter.messages import warn
 from .._adapter.model import read_model
 from .._adapter.regions import check_signed, check_tabulated, read_cover, read_scopes, regions_with
 from .._backend.fractional.covers import starting_cover
@@ -24,6 +23,7 @@ from .._backend.model.arrays import FloatArray, Scope
 from .._backend.runtime.allocation import collector_paused
 from .._backend.session.session import Session
 from .._limits import TABLE_SIZE
+from .._messages import warn
 from .._queries.network import Evidence
 from . import options
 from .base import CoveringInference

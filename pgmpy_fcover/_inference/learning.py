@@ -16,7 +16,6 @@ import pandas as pd
 from joblib.parallel import cpu_count, get_active_backend
 
 from .._adapter.array_model import ArrayModel
-from .._adapter.messages import warn
 from .._adapter.observations import read_data, read_rows
 from .._adapter.state_names import States
 from .._adapter.structure import Structure
@@ -28,6 +27,7 @@ from .._backend.learning.scoring import clamped_log_z
 from .._backend.model.arrays import FloatArray
 from .._backend.runtime import prices
 from .._backend.runtime.budget import Budget
+from .._messages import warn
 from .._released import ReleasedTuple
 from . import options
 from .fit_history import FitRecorder, Iteration, StoppedError

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._adapter.messages import warn
 from .._adapter.questions import read_evidence, read_query
 from .._backend.map import toulbar2
 from .._backend.session.record import Maximum
+from .._messages import warn
 from .._queries.maxima import max_marginal, most_probable
 from .._queries.network import Evidence
 from . import options

@@ -16,11 +16,11 @@ _SIZE_UNITS = (("KiB", 2**10), ("MiB", 2**20), ("GiB", 2**30), ("TiB", 2**40))
 
 def describe(session: Session, converged: bool) -> dict[str, Any]:
     """Return the fields of a `TighteningResult` that look ahead."""
-    largest = session.largest_region
+    largest = session.solver.largest_region if session.has_solver else 1
     if session.exact:
         seconds, size, line = 0.0, 0.0, f"exact, with tables of up to {largest:,} states; nothing is left to gain"
     else:
-        outlook = session.outlook()
+        outlook = session.solver.outlook()
         seconds, size = outlook.exact_seconds, outlook.exact_bytes
         kind = "wide regions with tables" if outlook.has_wide_regions else "regions"
         line = f"{kind} of up to {largest:,} states; {_cost(seconds, size)}; {_advice(outlook, converged)}"

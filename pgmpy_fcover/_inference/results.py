@@ -68,8 +68,8 @@ class TighteningResult(_Table):
         The bound that this call started from.
     covering_numbers : dict
         The cover that gives ``upper_bound``, in the form of the class's ``covering_numbers``. The conditional class
-        can go below its cover's bound: by branching, by what other calls have proved, or with a stopgap when a limit
-        is too short for any cover.
+        can go below its cover's bound: by branching, by what other calls have proved, or with a quicker bound when a
+        limit is too short for any cover.
     history : tuple of Progress
         The starting point, then one entry for each iteration.
     converged : bool

@@ -42,9 +42,7 @@ class BarrenNodes:
         beyond_reach = set() if is_upstream_exact else set(self.upstream) - self._observed
         with contextlib.suppress(OutOfTimeError):
             for work in _ROUNDS:
-                share = (
-                    Budget(work=TIGHTENING_WORK / 2) if budget is None else budget.part(MAIN_SHARE * budget.remaining)
-                )
+                share = Budget(work=TIGHTENING_WORK / 2) if budget is None else budget.fraction(MAIN_SHARE)
                 self._solve_deepest_first([v for v in pending if v not in self.known], set(beyond_reach), share, work)
             self._solve_shallowest_first(pending[::-1], beyond_reach, budget or Budget(work=QUERY_WORK))
         self._tried.update(pending)

@@ -172,7 +172,7 @@ class IntervalSearch:
         if not budget.past_deadline:
             far.work *= 2
             if self.whole.method.seeks_exact:
-                far.exact_work = sum(piece.outlook().exact_seconds for piece in open_pieces if not piece.exact)
+                far.exact_work = sum(piece.solver.outlook().exact_seconds for piece in open_pieces if not piece.exact)
 
     def _narrow(self, low: float, high: float) -> None:
         # Only rounding can make the two cross.

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._backend.runtime.allowances import QUERY_WORK
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.session.session import Session
 from .._backend.solver import Solver
+from .._messages import warn
 
 # A joint takes at most this many solutions with some variables clamped.
 _MOST_SOLVES = 64
@@ -99,7 +99,7 @@ def _local_joint(solver: Solver, variables: list[int], budget: Budget) -> FloatA
         with contextlib.suppress(OutOfTimeError):
             if (joint := solver.exact_joint(variables, budget.counted(np.inf))) is not None:
                 return joint
-        warnings.warn(APPROXIMATE_MARGINALS, stacklevel=2)
+        warn(APPROXIMATE_MARGINALS)
     return None if budget.past_deadline else solver.local_joint(variables)
 
 

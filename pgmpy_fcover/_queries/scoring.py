@@ -36,7 +36,7 @@ def _score(network: Network, method: Method, evidence: Evidence, effort: Effort)
     budget = Budget(seconds=effort.time_limit)
     session = Session(method, *network.given(evidence, network.barren(evidence.variables)))
     max_iter = 0 if effort.max_iter is None and effort.time_limit is None else effort.max_iter
-    tighten(session, budget.part(MAIN_SHARE * budget.remaining) if effort.lower_bounds else budget, max_iter, TOLERANCE)
+    tighten(session, budget.fraction(MAIN_SHARE) if effort.lower_bounds else budget, max_iter, TOLERANCE)
     if effort.lower_bounds:
         session.improve_lower_bound(None if effort.time_limit is None else budget)
     return Score(session.upper_bound, session.lower_bound, session.exact)

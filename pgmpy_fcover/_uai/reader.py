@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from .._adapter.array_checks import zero_the_penalties
 from .._backend.model.softmax import exponentiated, fits_floats, log_of
 from .._limits import LARGEST_LOG
+from .._messages import warn
 from . import bayes
 from .arrays import array_model
 from .comments import without_comment_lines
@@ -80,16 +80,15 @@ def read_uai(
     holds_logs = names_logs(name) if log_tables is None else bool(log_tables)
     parsed = parse_text(read_text(name), name, holds_logs, dialect)
     for message in parsed.warnings:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
     plain = replace(parsed, entries=exponentiated(parsed.entries)) if holds_logs else parsed
     needs_logs = holds_logs and not fits_floats(parsed.entries)
     verdict = bayes.judge(plain) if parsed.is_bayes else bayes.Verdict(False, None)
     if verdict.flaw is not None:
-        warnings.warn(
+        warn(
             f"{name}: the file says BAYES, but {verdict.flaw}; "
-            "it is read as a Markov network with the product of the tables.",
-            stacklevel=2,
+            "it is read as a Markov network with the product of the tables."
         )
     is_bayesian = verdict.is_network and not needs_logs
     if as_arrays:
@@ -154,7 +153,7 @@ def _check_torch_precision(parsed: ParsedModel, name: str) -> None:
     if (((rounded < torch.finfo(dtype).tiny) & (parsed.entries > 0)) | np.isinf(rounded)).any():
         raise UAIFormatError(name, None, f"some entries do not fit {advice}")
     if (rounded != parsed.entries).any():
-        warnings.warn(f"{name}: entries are rounded to {advice}", stacklevel=3)
+        warn(f"{name}: entries are rounded to {advice}")
 
 
 def _unrounded(factor: Any, table: NDArray[np.float64]) -> Any:

@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._adapter.array_model import ArrayModel
 from .._backend.model.softmax import exponentiated, fits_floats, log_of
+from .._messages import warn
 from .compression import names_logs
 from .storage import FilePath, write_text
 from .tokens import HUGE_INTEGER
@@ -140,10 +140,9 @@ def write_uai_evidence(
         indexed = read_model(model)
     sets = [observed if isinstance(observed, Mapping) else _row_as_dict(observed, indexed) for observed in sets]
     if indexed is None and any(isinstance(state, bool) for observed in sets for state in observed.values()):
-        warnings.warn(
+        warn(
             "True is written as state 1 and False as state 0, which is wrong for a variable with the states "
-            "[True, False]; pass model= to have names translated.",
-            stacklevel=2,
+            "[True, False]; pass model= to have names translated."
         )
     lines = [] if is_one_set else [_line([len(sets)])]
     for observed in sets:

@@ -2,12 +2,12 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._messages import warn
 from ..exact.search import OrderCache
 from ..large.schedule import RoundSchedule
 from ..large.solver import LargeSolver
@@ -190,7 +190,7 @@ class ConditionalSolver(Solver):
         if known.all():
             return marginals
         if self.exact and budget.remaining == math.inf:
-            warnings.warn(APPROXIMATE_MARGINALS, stacklevel=2)
+            warn(APPROXIMATE_MARGINALS)
         owner = self.problem.state_owner
         beliefs = self.presolved.postsolve_beliefs(self.presolved_solver.beliefs(budget))
         if not self.presolved.surviving.all():

@@ -135,7 +135,7 @@ class ExactSearch:
         self._rounds += 1
         with self.pace.measuring(budget):
             if self._rounds % 2 == 0:
-                start = self._fresh_start(share.part(PREPARATION_SHARE * share.remaining)) or start
+                start = self._fresh_start(share.fraction(PREPARATION_SHARE)) or start
             room = min(self._max_bytes / _BYTES_PER_ENTRY, self._max_states)
             tree = anneal(start.tree, self._cards, room, self._rng, share, min(frozen, int(room**0.5)))
             budget.charge(2 * prices.FACTOR * len(tree.scopes))

@@ -214,12 +214,12 @@ class Learning:
     def _fit_past_elimination(
         self, likelihood: Likelihood, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
     ) -> bool:
-        settings, fitting = self.settings, budget.part(ATTEMPT_SHARE * budget.remaining)
+        settings, fitting = self.settings, budget.fraction(ATTEMPT_SHARE)
         sampler = SampledAscent(likelihood, self._preconditioner, self._method.max_bytes, settings.seed, self._mapper)
         if not settings.samples or not sampler.fits((1 - PREPARATION_SHARE) * fitting.remaining):
             return self._ascend(likelihood, fitting, report)[1]
         given = self.fit.parameters
-        starts = [self._ascend(likelihood, fitting.part(PREPARATION_SHARE * fitting.remaining), report)[0]]
+        starts = [self._ascend(likelihood, fitting.fraction(PREPARATION_SHARE), report)[0]]
         if not self._is_cold:
             # An earlier fit's tables may be far better than the bound can tell.
             starts.append(likelihood.at(given, starts[0].variational, fitting))

@@ -61,7 +61,7 @@ class LowerBound:
         guide = solver.beliefs(guiding)
         solver.rest()
         with contextlib.suppress(OutOfTimeError):
-            if (decoded := solver.likely_assignment(budget.part(PREPARATION_SHARE * budget.remaining))) is not None:
+            if (decoded := solver.likely_assignment(budget.fraction(PREPARATION_SHARE))) is not None:
                 self.offer(decoded)
         solver.rest()
         self.improve(guide, budget, try_exact=try_exact, orders=solver.good_orders())
@@ -96,7 +96,7 @@ class LowerBound:
         for repeat in itertools.count():
             if self.exact or budget.expired or (repeat and budget.is_counted):
                 return
-            start = self._anneal(budget.part(PREPARATION_SHARE * budget.remaining))
+            start = self._anneal(budget.fraction(PREPARATION_SHARE))
             self._iterate(start or self._best, budget)
             self._sum_widely(budget)
 
@@ -106,7 +106,7 @@ class LowerBound:
         if self._problem.has_zeros or before is None:
             return None
         objective = Objective(self._problem, np.zeros(len(self._problem.cards), dtype=bool))
-        chains = annealed(objective, _CHAINS, local.max_bytes, local.rng, budget.part(MAIN_SHARE * budget.remaining))
+        chains = annealed(objective, _CHAINS, local.max_bytes, local.rng, budget.fraction(MAIN_SHARE))
         for assignment in chains.T:
             if not budget.expired:
                 self._ascend_from(assignment, budget)
@@ -117,7 +117,7 @@ class LowerBound:
         problem, local = self._problem, self._local
         if assignment is None or (score := problem.score(assignment)) == -math.inf:
             return
-        point, share = problem.indicator(assignment).astype(float), budget.part(PREPARATION_SHARE * budget.remaining)
+        point, share = problem.indicator(assignment).astype(float), budget.fraction(PREPARATION_SHARE)
         self._keep(State(score, point, assignment))
         found = [local.ascend(point if beliefs is None else beliefs, MEAN_FIELD_SWEEPS, share)]
         if self._product is not None and not self._problem.has_zeros:
@@ -135,7 +135,7 @@ class LowerBound:
 
     def _iterate(self, state: State | None, budget: Budget) -> None:
         """Run narrow rounds, each from the last even if that was worse, until they stop gaining."""
-        rounds, share = self._rounds, budget.part(MAIN_SHARE * budget.remaining)
+        rounds, share = self._rounds, budget.fraction(MAIN_SHARE)
         patience = PREPARATION_SHARE * share.remaining
         fruitless, last_gain = 0, 0.0
         while state is not None and self._best is not None and not self.exact:

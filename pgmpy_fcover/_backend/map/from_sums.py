@@ -95,7 +95,7 @@ class SumQuestions:
         """Return a first bound on ln Z, or ln Z itself if that is within reach."""
         session = self._session
         session.start(budget.counted(budget.remaining))
-        if not session.exact and session.outlook().exact_seconds < _REACH * budget.remaining:
+        if not session.exact and session.solver.outlook().exact_seconds < _REACH * budget.remaining:
             tighten(session, budget, None, PROPOSAL_TOLERANCE)
         return BoundUpdate(session.upper_bound)
 

@@ -70,7 +70,7 @@ def determined(objective: Objective, budget: Budget) -> BoolArray:
             if not open_[variable]:
                 continue
             for one, other in literals[:, problem.states_of(variable)].T.tolist():
-                differs = sat.solve(budget.part(QUESTION_SHARE * budget.remaining), [one, -other])
+                differs = sat.solve(budget.fraction(QUESTION_SHARE), [one, -other])
                 if differs is not False:
                     break
                 sat.add([-one, other])

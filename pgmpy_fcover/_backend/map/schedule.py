@@ -33,15 +33,15 @@ class MapSchedule:
 
     def steps(self, budget: Budget) -> Generator[BoundUpdate, None, None]:
         search = self._search
-        yield from search.find_possible(_share(budget, PREPARATION_SHARE))
+        yield from search.find_possible(budget.fraction(PREPARATION_SHARE))
         budget.check()
         # A model that is too large for one round in the time is annealed as it stands.
         if not search.spent and budget.remaining < (needed := self._first_round - _FIRST_ROUND):
-            yield from search.anneal_whole(_share(budget, ATTEMPT_SHARE * (1 - budget.remaining / needed)))
+            yield from search.anneal_whole(budget.fraction(ATTEMPT_SHARE * (1 - budget.remaining / needed)))
         yield from self._sums.enumerate(budget)
-        if search.gains_by_preparing(_share(budget, PREPARATION_SHARE)):
+        if search.gains_by_preparing(budget.fraction(PREPARATION_SHARE)):
             budget.check()
-            yield from search.prepare(_share(budget, PREPARATION_SHARE))
+            yield from search.prepare(budget.fraction(PREPARATION_SHARE))
         yield from self._rounds_and_scores(budget) if search.pinned else self._rounds(budget)
 
     def _rounds_and_scores(self, budget: Budget) -> Iterator[BoundUpdate]:
@@ -61,7 +61,7 @@ class MapSchedule:
         search = self._search
         yield from search.move(budget.part(min(self._first_round, budget.remaining) / 4))
         if budget.remaining > 2 * self._first_round:
-            yield from self._sums.consult(_share(budget, MAIN_SHARE))
+            yield from self._sums.consult(budget.fraction(MAIN_SHARE))
         while budget.remaining > 3 * (seconds := max(self._first_round, 2 * search.spent)):
             if search.spent:
                 yield from self._prove(budget.part(MAIN_SHARE * seconds))
@@ -69,18 +69,18 @@ class MapSchedule:
         # toulbar2 needs a good assignment to start from, so without an earlier round it waits for the last.
         proves_first = search.spent > 0
         if proves_first:
-            yield from self._prove(_share(budget, MAIN_SHARE))
-        yield from self._round(_share(budget, 1.0), budget, is_last=True)
+            yield from self._prove(budget.fraction(MAIN_SHARE))
+        yield from self._round(budget.fraction(1.0), budget, is_last=True)
         if not proves_first:
-            yield from self._prove(_share(budget, 1.0))
+            yield from self._prove(budget.fraction(1.0))
         while not budget.expired:
-            yield from search.move(_share(budget, 1.0))
+            yield from search.move(budget.fraction(1.0))
 
     def _round(self, own: Budget, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
         search, seconds = self._search, own.remaining
         share = MAIN_SHARE if self._moves_pay else ATTEMPT_SHARE
-        yield from search.find_possible(_share(own, PREPARATION_SHARE))
-        yield from search.relax(_share(own, share), is_last=is_last)
+        yield from search.find_possible(own.fraction(PREPARATION_SHARE))
+        yield from search.relax(own.fraction(share), is_last=is_last)
         before = search.score
         # Moves keep their time if the relaxation has overrun. The last round leaves half of it for a fresh start.
         yield from search.move(budget.part((1 - share) * seconds / (1 + is_last)))
@@ -91,7 +91,3 @@ class MapSchedule:
         if self._uses_toulbar2:
             is_short = budget.is_counted and budget.remaining < SHORT_WORK
             yield from self._search.prove(budget.counted(SHORT_WORK) if is_short else budget)
-
-
-def _share(budget: Budget, share: float) -> Budget:
-    return budget.part(share * budget.remaining)

@@ -111,7 +111,7 @@ class MapSearch(Incumbent):
         if not is_tight(moves.score, self.score):
             yield from self.take(self.assignment[:, None], budget)
         if self._anneals and not budget.expired:
-            share = budget.part(PREPARATION_SHARE * budget.remaining)
+            share = budget.fraction(PREPARATION_SHARE)
             states = annealed(objective, MEMBERS // 2, self._local.max_bytes, self._rng, share)
             self._anneals = not states.size or scores_of(objective.problem, states).max() > -math.inf
             yield self._postsolved(moves.take(states, budget))

@@ -14,13 +14,13 @@ import re
 import subprocess
 import sys
 import threading
-import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._messages import warn
 from ..model.arrays import IntArray
 from ..model.objective import BoundUpdate, Objective, tie_width
 from ..model.sat import zero_holders
@@ -157,10 +157,7 @@ class Toulbar2:
                     yield line
         except OSError as error:
             self._can_run = False
-            warnings.warn(
-                f"toulbar2 failed ({error}), so the search goes on without it; use_toulbar2=False leaves it out.",
-                stacklevel=2,
-            )
+            warn(f"toulbar2 failed ({error}), so the search goes on without it; use_toulbar2=False leaves it out.")
         budget.charge(work)
 
 

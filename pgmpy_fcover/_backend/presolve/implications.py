@@ -53,7 +53,7 @@ def _rule_out(problem: Problem, formula: Formula, allowed: BoolArray, budget: Bu
             return
         if unseen[state]:
             literal = int(formula.literals[state])
-            allowed[state] = solve(budget.part(QUESTION_SHARE * budget.remaining), [literal]) is not False
+            allowed[state] = solve(budget.fraction(QUESTION_SHARE), [literal]) is not False
             if not allowed[state]:
                 sat.add([-literal])
             patience += -1 if allowed[state] else _PATIENCE_PER_PROOF

@@ -80,16 +80,20 @@ class Budget:
             raise OutOfTimeError
 
     def part(self, seconds: float) -> Budget:
-        """Return a share of this budget, with the same measure and the same hard deadline."""
+        """Return so many seconds of this budget, with the same measure and the same hard deadline."""
         share = self.counted(min(seconds, self.remaining))
         if self._on_clock:
             share._on_clock = True
             share._soft_deadline = share._started + share._work
         return share
 
+    def fraction(self, share: float) -> Budget:
+        """Return a `part` with that share of what is left."""
+        return self.part(share * self.remaining)
+
     def within(self, share: float) -> Budget:
-        """Return that share of what is left. On the clock, its end is a hard deadline."""
-        part = self.part(share * self.remaining)
+        """As `fraction`, but on the clock its end is a hard deadline."""
+        part = self.fraction(share)
         if self._on_clock:
             part._deadline = part._soft_deadline
         return part

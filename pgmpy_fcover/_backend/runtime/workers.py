@@ -10,11 +10,11 @@ import pickle
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
+from ..._messages import warn
 from . import prices
 from .allowances import PREPARATION_SHARE
 from .budget import Budget, OutOfTimeError
@@ -171,7 +171,7 @@ class Workers:
         except Exception as error:
             self._losses += 1
             if self._losses >= _MOST_LOSSES or isinstance(error, ClusterError):
-                warnings.warn(f"The workers keep failing, so this process goes on alone: {error!r}", stacklevel=2)
+                warn(f"The workers keep failing, so this process goes on alone: {error!r}")
                 self.count = 1
 
 

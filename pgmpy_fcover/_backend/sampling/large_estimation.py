@@ -114,7 +114,7 @@ class LargeEstimation(Estimation):
             share = budget or Budget(work=max(_DEFAULT_WORK, _DEFAULT_SWEEPS * chains.sweep_seconds(clock)))
             chains.run(share.part((ATTEMPT_SHARE if wants_marginals else TRIAL_SHARE) * share.remaining), report)
             if chains.sweeps:
-                self._annealings.append(chains.anneal_both_ways(share.part(ATTEMPT_SHARE * share.remaining), report))
+                self._annealings.append(chains.anneal_both_ways(share.fraction(ATTEMPT_SHARE), report))
                 self._unbiased.append((self._annealings[-1].unbiased, session.record.take_risk(self._series)))
         finally:
             chains.release()

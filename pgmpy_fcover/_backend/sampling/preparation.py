@@ -28,7 +28,7 @@ def prepare(session: Session, budget: Budget | None, report: Callable[[], None] 
             return
         share = Budget(work=QUERY_WORK / 2)
     else:
-        share = budget.part(MAIN_SHARE * budget.remaining)
+        share = budget.fraction(MAIN_SHARE)
 
     def is_proposal_final(_: int) -> bool:
         report()
@@ -42,7 +42,7 @@ def prepare(session: Session, budget: Budget | None, report: Callable[[], None] 
 
 
 def refining_share(budget: Budget | None) -> Budget:
-    return Budget(work=QUERY_WORK / 2) if budget is None else budget.part(PREPARATION_SHARE * budget.remaining)
+    return Budget(work=QUERY_WORK / 2) if budget is None else budget.fraction(PREPARATION_SHARE)
 
 
 def default_sampling(proposal: Proposal, particles: float = _DEFAULT_PARTICLES) -> Budget:

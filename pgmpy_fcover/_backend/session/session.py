@@ -25,7 +25,7 @@ from ..presolve.presolved import PresolvedModel
 from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK
 from ..runtime.budget import Budget, OutOfTimeError
-from ..solver import Method, Outlook, Solver
+from ..solver import Method, Solver
 from .record import Incumbent, Record
 
 # Without a time limit, a lower bound or a MAP query takes this many priced seconds, plus a price for each factor.
@@ -162,13 +162,6 @@ class Session:
     def _helpers(self) -> list[Session]:
         """`conditional`, if that is another session and has been made."""
         return [helper for helper in [vars(self).get("conditional", self)] if helper is not self]
-
-    @property
-    def largest_region(self) -> int:
-        return 1 if self._solver is None else self._solver.largest_region
-
-    def outlook(self) -> Outlook:
-        return self.solver.outlook()
 
     def default_budget(self) -> Budget:
         return Budget(work=_DEFAULT_WORK + prices.GROUP / 2 * self.source.factor_count)
