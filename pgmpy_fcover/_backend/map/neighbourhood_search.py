@@ -1,4 +1,4 @@
-"""Large neighbourhood search: improve several assignments by exact block moves, under Gumbel noise that fades."""
+"""Large neighbourhood search: improve several assignments by exact block moves, under fading noise, and fuse them."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from ..model.objective import BoundUpdate, Objective, scores_of
 from ..model.problem import Problem
 from ..model.restriction import restrict
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE
 from ..runtime.budget import Budget
 from .block_moves import ENTRY_BYTES, Move, moved, plan_move
 
@@ -25,6 +25,10 @@ _SUM_BITS = 12
 _SUM_ENTRIES = 2**22
 # The range of the members' first noise, as multiples of the objective's scale.
 _HEATS = 0.02, 0.6
+# Clamping a variable counts as a loss that grows by this factor with each move in a row that has clamped it.
+_AGEING = 1.5
+# The loss stops growing after this many moves.
+_OLDEST = 30
 
 
 class NeighbourhoodSearch:
@@ -53,7 +57,7 @@ class NeighbourhoodSearch:
         soft, self._floor, self._scale = objective.softened(), objective.floor, objective.scale
         self._objective, self._soft = Objective(problem, summed), Objective(soft, summed)
         self._plain = Objective(soft, np.zeros_like(summed))
-        self._most_bits = self._bits + _SPARE_BITS
+        self._most_bits, self._ages = self._bits + _SPARE_BITS, np.zeros(len(summed))
         budget.charge(sum(prices.GROUP + prices.COPIED * tables.size for _, tables in problem.groups))
 
     def take(self, states: IntArray, budget: Budget) -> BoundUpdate:
@@ -79,28 +83,44 @@ class NeighbourhoodSearch:
         roams = rng.random() < 0.5
         while True:
             progress = 1 - budget.remaining / whole
-            heat = max(1 - progress / ATTEMPT_SHARE, 1e-4)
+            heat = max(1 - progress / MAIN_SHARE, 1e-4)
             objective = self._plain if roams and heat > 0.5 else self._soft
             block = self._block(objective, self._bits, states, budget)
             noise = heat * heats * self._noise(objective, budget)
             states, scores = moved(objective, block, states, noise, budget)
             yield self._keep(states, scores)
-            if budget.expired:
+            if budget.remaining <= (1 - ATTEMPT_SHARE) * whole:
                 break
         states = states[:, np.argsort(-scores, kind="stable")]
+        for others in np.array_split(states, (self._members + 3) // 4, axis=1):
+            yield self._fuse(others, budget)
+            if budget.expired:
+                break
         # The best members go on, since they may lie near other maxima than the best assignment does.
         self._seeds = states[:, : (self._members + 3) // 4]
         self._bits = min(self._bits + (self.score < before + 1e-6), self._most_bits)
 
+    def _fuse(self, others: IntArray, budget: Budget) -> BoundUpdate:
+        """Make a fusion move: each variable chooses among the states that it has in ``best`` and in ``others``."""
+        problem, summed = self._soft.problem, self._soft.summed
+        allowed = problem.indicator(self.best) | summed[problem.state_owner]
+        allowed[problem.state_starts[:-1, None] + others] = True
+        budget.charge(sum(prices.GROUP + prices.ENTRY * tables.size for _, tables in problem.groups))
+        few = restrict(problem, allowed)
+        objective, best = Objective(few.problem, summed), few.presolve_assignment(self.best)[:, None]
+        fused, scores = moved(objective, self._block(objective, self._most_bits, best, budget), best, None, budget)
+        return self._keep(few.postsolve_assignment(fused[:, 0])[:, None], scores)
+
     def _block(self, objective: Objective, bits: float, states: IntArray, budget: Budget) -> Move:
         rng, sums = self._rng, [variable for variable in self._scoring.order if objective.summed[variable]]
-        losses = rng.lognormal(0, 1, len(objective.summed))
+        losses = rng.lognormal(0, 1, len(objective.summed)) * _AGEING**self._ages
         while True:
             block = plan_move(objective, sums, bits, losses, budget)
             excess = ENTRY_BYTES * block.entries * states.shape[1] / self._max_bytes
             if excess <= 1 or bits <= self._safe_bits:
                 break
             bits -= 1 + math.log2(excess)
+        self._ages = np.minimum(self._ages + 1, _OLDEST) * block.clamped
         return block
 
     def _noise(self, objective: Objective, budget: Budget) -> FloatArray:

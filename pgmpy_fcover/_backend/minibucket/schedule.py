@@ -30,6 +30,8 @@ _FIRST_STATES = 64, 1024
 _FIRST_PASS_SECONDS = 0.05
 # Under the user's limit on regions, the first bound may take this many times longer.
 _STATED_PATIENCE = 4
+# A model is dense if it has more than this many factors for each variable.
+_DENSE = 8
 # The race takes this share of all the time.
 _RACE_SHARE = 0.17
 # The race's regions are sized for this many runs. It ends after three times as many.
@@ -168,13 +170,13 @@ class SizeSchedule(RunPair[Run]):
         factors, objective = self._problem.factor_count, self._objective
         seconds = _FIRST_PASS_SECONDS + prices.FACTOR * factors
         states = float(np.clip(_FIRST_ENTRIES / (factors + 1), *_FIRST_STATES))
-        if self._max_states < math.inf:
-            states, seconds = self._max_states, _STATED_PATIENCE * seconds
-        # Borrowing pays for maxima, and where their size is what limits regions. Elsewhere larger regions pay more.
-        borrows = (self._max_states < math.inf or objective is not None) and states * factors * prices.ENTRY < seconds
+        # Borrowing pays under a limit on regions, and for maxima of sums or of dense models. Elsewhere size pays more.
+        borrows = objective is not None and (objective.summed.any() or factors > _DENSE * self._problem.free_count)
         if objective is not None:
-            borrows, states = borrows or bool(objective.summed.any()), math.inf
-            seconds = max(longest, seconds * Run.trial_passes / CoolingRun.trial_passes)
+            states, seconds = math.inf, max(longest, seconds * Run.trial_passes / CoolingRun.trial_passes)
+        elif self._max_states < math.inf:
+            states, seconds = self._max_states, _STATED_PATIENCE * seconds
+            borrows = states * factors * prices.ENTRY < seconds
         return self._fit(self._heuristics.first(BORROWING if borrows else PLAIN), seconds, budget, most=states), seconds
 
     def _begin(self, plan: BucketPlan, is_challenger: bool = False) -> bool:
