@@ -4,6 +4,7 @@ import pytest
 from pgmpy import config
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference
+from tests.regimes import Regime
 
 CLASSES = {"fractional": FractionalCoveringInference, "conditional": ConditionalCoveringInference}
 LOOSE = {
@@ -22,6 +23,13 @@ def inference(request):
 def loose(request):
     """Each class with regions too small to be exact."""
     return LOOSE[request.param]
+
+
+@pytest.fixture
+def regime():
+    """Makes small models take the paths of hard ones."""
+    yield (regime := Regime())
+    regime.undo()
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ from pgmpy.inference import Mplp
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.lower.local import LocalSearch
-from pgmpy_fcover._queries.session_cache import SessionCache
 from tests.answers import Enumeration, grid_log_z
 from tests.models import factor, markov, random_bayesian
 
@@ -88,8 +87,8 @@ def test_an_assignment_of_probability_zero_comes_with_a_warning(loose, monkeypat
     assert result.log_score == -np.inf and not result.optimal
 
 
-def test_marginal_map_claims_no_proof_from_an_approximate_joint(monkeypatch):
-    monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
+def test_marginal_map_claims_no_proof_from_an_approximate_joint(regime, monkeypatch):
+    regime.no_direct_elimination()
     model = spin_glass(4, coupling=2)
     infer, truth = ConditionalCoveringInference(model), Enumeration(model)
     assert infer.tighten().exact

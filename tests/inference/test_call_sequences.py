@@ -15,8 +15,6 @@ import pytest
 from scipy.special import logsumexp
 
 from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, FractionalCoveringInference
-from pgmpy_fcover._backend.conditional import solver as simplifying
-from pgmpy_fcover._backend.session import session
 from tests.answers import slack
 from tests.models import random_bayesian, random_model
 
@@ -204,13 +202,12 @@ CALLS += NEED_A_DISTRIBUTION
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("FCOVER_SEEDS", len(SETTINGS) * len(KINDS)))))
-def test_no_answer_contradicts_the_truth_or_an_earlier_one(seed, monkeypatch):
+def test_no_answer_contradicts_the_truth_or_an_earlier_one(seed, regime):
     warnings.simplefilter("ignore", UserWarning)
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     model = model_of(kind, seed, rng)
     if seed % len(SETTINGS) == len(SETTINGS) - 1:
-        monkeypatch.setattr(session, "FEWEST_VARIABLES", 0)
-        monkeypatch.setattr(simplifying, "suits_rounds", lambda problem, _: problem.factor_count > 0)
+        regime.large_models()
     infer = SETTINGS[seed % len(SETTINGS)](model)
     observed = {int(v): int(rng.integers(model.cardinalities[v])) for v in rng.permutation(len(model))[:2]}
     callers = [Calls(model, evidence, rng, kind) for evidence in ({}, observed)]

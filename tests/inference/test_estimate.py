@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import chisquare
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.sampling import estimation, preparation, samplers
+from pgmpy_fcover._backend.sampling import estimation, samplers
 from pgmpy_fcover._queries.intervals import IntervalSearch
 from tests.answers import Enumeration, slack
 from tests.inference.test_tighten import interrupt_after
@@ -38,8 +38,8 @@ HARD = {
 
 
 @pytest.fixture(autouse=True)
-def _short_default_effort(monkeypatch):
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.04)
+def _short_default_effort(regime):
+    regime.default_work(sampling=0.04)
 
 
 def capped(model, states=4):
@@ -114,8 +114,8 @@ def test_it_is_repeatable_and_remembered_and_a_time_limit_adds_to_it():
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_the_estimate_is_unbiased_and_the_intervals_cover(name, monkeypatch):
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.012)
+def test_the_estimate_is_unbiased_and_the_intervals_cover(name, regime, monkeypatch):
+    regime.default_work(sampling=0.012)
     monkeypatch.setattr(IntervalSearch, "improve", lambda *_: None)
     model = HARD[name]()
     infer, truth = capped(model), Enumeration(model)
@@ -131,8 +131,8 @@ def test_the_estimate_is_unbiased_and_the_intervals_cover(name, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", range(24))
-def test_on_any_input_the_bounds_hold_and_every_sample_is_possible(seed, monkeypatch):
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.01)
+def test_on_any_input_the_bounds_hold_and_every_sample_is_possible(seed, regime):
+    regime.default_work(sampling=0.01)
     model, evidence = hard_case(seed)
     infer, truth = capped(model, [1, 6, 12][seed // 8]), Enumeration(model, evidence)
     found, margin = infer.estimate(evidence, confidence=0.9999), slack(truth.log_z)
@@ -149,18 +149,18 @@ def test_on_any_input_the_bounds_hold_and_every_sample_is_possible(seed, monkeyp
         assert truth.log_mass(row) > -math.inf
 
 
-def test_annealing_takes_over_where_the_first_sampler_fails(monkeypatch):
+def test_annealing_takes_over_where_the_first_sampler_fails(regime, monkeypatch):
     break_sequential_sampling(monkeypatch, lambda rng: rng.exponential(8))
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.3)
+    regime.default_work(sampling=0.3)
     found = capped(MODEL).estimate()
     assert found.method == "annealing" and found.reliable
     assert abs(found.log_partition - TRUTH.log_z) < 4 * found.standard_error + 0.05
 
 
-def test_beliefs_take_over_where_both_fail_and_are_never_called_reliable(monkeypatch):
+def test_beliefs_take_over_where_both_fail_and_are_never_called_reliable(regime, monkeypatch):
     break_sequential_sampling(monkeypatch, lambda rng: 5 + rng.exponential(100))
     monkeypatch.setattr("pgmpy_fcover._backend.sampling.schedule.Gibbs.table_bytes", lambda _: math.inf)
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.3)
+    regime.default_work(sampling=0.3)
     model = spin_glass(4, coupling=0.4)
     infer, truth = capped(model), Enumeration(model, {5: 1})
     found = infer.estimate({5: 1})
@@ -280,26 +280,26 @@ def unravelling_network(side):
     return markov(*(cpd.to_factor() for cpd in network.cpds)), network
 
 
-def test_marginals_are_counted_from_more_samples_than_are_kept(monkeypatch):
+def test_marginals_are_counted_from_more_samples_than_are_kept(regime, monkeypatch):
     monkeypatch.setattr(estimation, "_SAMPLE_BYTES", 0)
     (model, network), few = unravelling_network(4), 2**8
     found, truth = ConditionalCoveringInference(model, max_region_states=8).estimate(), Enumeration(network)
     assert found.reliable and not found.exact
     for variable, marginal in found.marginals.items():
         np.testing.assert_allclose(marginal.values, truth.joint([variable]), atol=0.008)
-    monkeypatch.setattr(estimation, "_MOST_SAMPLES", few)
+    regime.most_samples(few)
     assert not ConditionalCoveringInference(model, max_region_states=8).estimate().reliable
 
 
-def test_an_event_is_sampled_where_simplification_leaves_nothing(monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._inference.bounds.TIGHTENING_WORK", 0.0)
+def test_an_event_is_sampled_where_simplification_leaves_nothing(regime):
+    regime.default_work(interval=0.0)
     model, network = unravelling_network(4)
     low, high = ConditionalCoveringInference(model, max_region_states=8).probability_bounds({15: 0}, confidence=0.99)
     assert low <= Enumeration(network).joint([15])[0] <= high < low + 0.05
 
 
-def test_a_joint_with_more_cells_than_the_samples_can_fill_warns_and_has_no_false_zeros(monkeypatch):
-    monkeypatch.setattr(estimation, "_MOST_SAMPLES", 2**12)
+def test_a_joint_with_more_cells_than_the_samples_can_fill_warns_and_has_no_false_zeros(regime):
+    regime.most_samples(2**12)
     with pytest.warns(UserWarning, match="too few"):
         joint = ConditionalCoveringInference(spin_glass(4, 0.3), max_region_states=4).query(list(range(14)))
     assert joint.values.min() > 0

@@ -24,9 +24,8 @@ LOG_Z = Enumeration(GRID).log_z
 
 
 @pytest.fixture(autouse=True)
-def _short_solves(monkeypatch):
-    monkeypatch.setattr(fractional, "_SOLVE_WORK", 0.1)
-    monkeypatch.setattr(growing, "_CHEAP_ROUND", 0.005)
+def _short_solves(regime):
+    regime.default_work(tabulated_solve=0.1, growth_round=0.005)
 
 
 def grown(model=GRID, max_region_states=256, evidence=None, max_iter=12, **options):
@@ -156,18 +155,11 @@ def test_where_nothing_can_grow_the_weights_converge():
     assert result.upper_bound == pytest.approx(conic_bound(model, list(result.covering_numbers)), abs=5e-3)
 
 
-def test_a_short_limit_does_not_all_go_to_the_first_cover(monkeypatch):
-    now, charge = [0.0], budget.Budget.charge
-
-    def charge_the_clock(self, seconds):
-        now[0] += seconds * (self._parent is None)
-        charge(self, seconds)
-
-    monkeypatch.setattr(budget, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(budget.Budget, "charge", charge_the_clock)
+def test_a_short_limit_does_not_all_go_to_the_first_cover(regime):
+    clock = regime.simulated_clock()
     model = spin_glass(10, coupling=3)
     first = FractionalCoveringInference(model, max_region_states=4096).log_partition_upper_bound()
-    result = FractionalCoveringInference(model, max_region_states=4096).tighten(time_limit=now[0])
+    result = FractionalCoveringInference(model, max_region_states=4096).tighten(time_limit=clock.now)
     assert result.stop_reason == "time_limit" and result.upper_bound < first - 1
 
 

@@ -15,9 +15,7 @@ from pgmpy_fcover import ConditionalCoveringInference, MarkovNetworkMLE, spin_gl
 from pgmpy_fcover._adapter.training import Training
 from pgmpy_fcover._backend.learning import rows, sampled
 from pgmpy_fcover._backend.learning import schedule as learning
-from pgmpy_fcover._backend.learning import scoring as likelihood
 from pgmpy_fcover._backend.runtime.allocation import keep_freed_memory
-from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.likelihood import Enumeration, log_likelihood
 from tests.models import factor, markov, pairwise, random_model
 
@@ -26,16 +24,8 @@ CLIQUE = pairwise(itertools.combinations(range(8), 2), spread=0.7)
 
 
 @pytest.fixture
-def past_elimination(monkeypatch):
-    """Let no elimination fit, also in the last bound, and keep the effort small."""
-    monkeypatch.setattr(learning.Learning, "_links", lambda *_: 0)
-    monkeypatch.setattr(learning.Learning, "_affordable_plan", lambda _, search, budget: search.open(budget))
-    monkeypatch.setattr(learning.NarrowPartition, "if_it_fits", lambda *_: None)
-    monkeypatch.setattr(learning, "exact_method", lambda *given: learning.ConditionalMethod(8, given[0], None, 0))
-    monkeypatch.setattr(learning, "_DEFAULT_WORK", 0.6)
-    monkeypatch.setattr(sampled, "_MOST_CHAINS", 128)
-    monkeypatch.setattr(rows, "_LINKS_PER_TERM", 3)
-    monkeypatch.setattr(likelihood, "_LINKS", 0)
+def past_elimination(regime):
+    regime.fit_past_elimination()
 
 
 def check_bounds(fit, data):
@@ -72,9 +62,9 @@ def test_tied_fit_equals_an_independent_optimisers(l2, groups, empty):
 
 
 @pytest.mark.parametrize("has_tree", [False, True])
-def test_unregularised_marginals_are_the_datas_also_with_unseen_combinations(has_tree, monkeypatch):
+def test_unregularised_marginals_are_the_datas_also_with_unseen_combinations(has_tree, regime):
     if has_tree:
-        monkeypatch.setattr(learning.NarrowPartition, "if_it_fits", lambda *_: None)
+        regime.no_circuit_for_ln_z()
     truth = Enumeration(model := random_model(3, count=6, spread=2, max_arity=4))
     data = truth.sample(60)
     joint, seen = truth.joint(MarkovNetworkMLE(l2=0).fit(model, data).model_), truth.agreement(data).mean(axis=0)
@@ -114,16 +104,15 @@ def test_an_empty_row_has_probability_one():
     assert fit.score(data[30:]) == 0
 
 
-def test_an_exact_fit_scores_even_rows_that_are_too_wide_for_a_batch(monkeypatch):
+def test_an_exact_fit_scores_even_rows_that_are_too_wide_for_a_batch(regime):
     fit = MarkovNetworkMLE().fit(CLIQUE, Enumeration(CLIQUE).sample(100))
-    monkeypatch.setattr(rows, "_LINKS_PER_TERM", 1)
-    monkeypatch.setattr(likelihood, "_LINKS", 0)
+    regime.rows_too_wide_to_sum(links_per_term=1)
     data = Enumeration(CLIQUE).sample(5, empty=0.7)
     assert fit.score(data) == pytest.approx(log_likelihood(fit.model_, data), abs=1e-9)
 
 
-def test_samples_take_the_bias_out_of_a_loose_bound(past_elimination, monkeypatch):
-    monkeypatch.setattr(learning, "_DEFAULT_WORK", 1.2)
+def test_samples_take_the_bias_out_of_a_loose_bound(past_elimination, regime):
+    regime.default_work(fit=1.2)
     data = Enumeration(CLIQUE).sample(2000)
     best = np.log(Enumeration(CLIQUE).agreement(data) @ Enumeration(CLIQUE).optimum(data, 1)).mean()
     bounded, finished = (MarkovNetworkMLE(sampled_gradients=flag).fit(CLIQUE, data) for flag in (False, True))
@@ -133,20 +122,23 @@ def test_samples_take_the_bias_out_of_a_loose_bound(past_elimination, monkeypatc
     assert bounded.log_likelihood_ > bounded.history_.log_likelihood[1] + 0.1
 
 
-def test_samples_that_lead_astray_are_dropped(past_elimination, monkeypatch):
+@pytest.fixture
+def samples_lead_astray(past_elimination, monkeypatch):
     monkeypatch.setattr(sampled.SampledAscent, "_climbed", lambda _, start, *rest: -start.point.parameters)
+
+
+def test_samples_that_lead_astray_are_dropped(samples_lead_astray):
     assert "samples" not in set(MarkovNetworkMLE().fit(CLIQUE, Enumeration(CLIQUE).sample(200)).history_.method)
 
 
-def test_a_warm_start_is_not_given_up_for_a_worse_optimum_of_the_bound(past_elimination, monkeypatch):
-    monkeypatch.setattr(sampled.SampledAscent, "_climbed", lambda _, start, *rest: -start.point.parameters)
+def test_a_warm_start_is_not_given_up_for_a_worse_optimum_of_the_bound(samples_lead_astray):
     truth = Enumeration(CLIQUE)
     fit = MarkovNetworkMLE(warm_start=True).fit(CLIQUE, truth.sample(3000))
     np.testing.assert_allclose(truth.joint(fit.model_), truth.joint(), atol=1e-12)
 
 
-def test_threads_share_the_work_and_change_no_number(past_elimination, monkeypatch):
-    monkeypatch.setattr(rows, "_BATCH_TERMS", 2000)
+def test_threads_share_the_work_and_change_no_number(past_elimination, regime, monkeypatch):
+    regime.small_batches_of_rows(2000)
     threads, at = set(), rows.RowSums.at
     monkeypatch.setattr(rows.RowSums, "at", lambda *given: threads.add(threading.get_ident()) or at(*given))
     data = Enumeration(CLIQUE).sample(100, empty=0.5)
@@ -159,25 +151,25 @@ def test_threads_share_the_work_and_change_no_number(past_elimination, monkeypat
 @pytest.mark.filterwarnings("ignore:The fit has not converged")
 @pytest.mark.parametrize("is_exact", [True, False])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, learning.OutOfTimeError])
-def test_bounds_hold_wherever_the_fit_is_cut_short(is_exact, error, request, monkeypatch):
+def test_bounds_hold_wherever_the_fit_is_cut_short(is_exact, error, regime):
     if not is_exact:
-        request.getfixturevalue("past_elimination")
-    model, check, methods = copy.deepcopy(CLIQUE), Budget.check, set()
+        regime.fit_past_elimination()
+    model, methods = copy.deepcopy(CLIQUE), set()
     model.latents = [7]
     data = Enumeration(model).sample(30, empty=0.2).drop(columns=7)
+
+    def cut_short():
+        if next(countdown) <= 0:
+            raise error
+
+    regime.before_each_deadline_check(cut_short)
     for checks in (0, 3, 20, 150) if is_exact else (5, 40, 400, 6000):
         countdown, fit = itertools.count(checks, -1), MarkovNetworkMLE()
-
-        def cut_short(budget, countdown=countdown):
-            if next(countdown) <= 0:
-                raise error
-
-        monkeypatch.setattr(Budget, "check", cut_short)
         try:
             fit.fit(model, data)
         except KeyboardInterrupt:
             assert fit.stop_reason_ == "interrupted"
-        monkeypatch.setattr(Budget, "check", check)
+        countdown = itertools.repeat(1)
         check_bounds(fit, data)
         methods.add(fit.history_.method.iloc[-1])
     assert methods >= {"start", "exact" if is_exact else "bound"}
@@ -196,10 +188,8 @@ def test_limits_and_a_callback_stop_the_fit():
         check_bounds(fit, data)
 
 
-def test_a_fit_that_runs_out_of_its_default_effort_says_so(monkeypatch):
-    monkeypatch.setattr(learning, "_DEFAULT_WORK", 0)
-    monkeypatch.setattr(learning, "_DEFAULT_GRADIENTS", 1)
-    monkeypatch.setattr(learning, "_WORK_PER_FACTOR", 0)
+def test_a_fit_that_runs_out_of_its_default_effort_says_so(regime):
+    regime.one_gradient_by_default()
     with pytest.warns(UserWarning, match="not converged"):
         assert MarkovNetworkMLE().fit(CLIQUE, Enumeration(CLIQUE).sample(100)).stop_reason_ == "work_limit"
 
@@ -214,10 +204,10 @@ def test_a_warm_start_goes_on_from_the_models_factors():
     assert len(fit.fit(fit.model_, data).history_) == 2
 
 
-def test_a_large_model_is_split_along_a_sweep_and_keeps_its_bound(monkeypatch):
+def test_a_large_model_is_split_along_a_sweep_and_keeps_its_bound(regime, monkeypatch):
     monkeypatch.setattr(learning, "_GREEDY_FACTOR", np.inf)
-    monkeypatch.setattr(learning, "_DEFAULT_WORK", 0.3)
-    monkeypatch.setattr(learning.NarrowPartition, "if_it_fits", lambda *_: None)
+    regime.default_work(fit=0.3)
+    regime.no_circuit_for_ln_z()
     data = ConditionalCoveringInference(model := spin_glass(3)).sample(100, seed=0)
     check_bounds(MarkovNetworkMLE().fit(model, data), data.astype(int))
 

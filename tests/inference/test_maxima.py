@@ -9,31 +9,21 @@ import pytest
 from joblib import Parallel, delayed
 
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.map import from_sums, neighbourhood_search, relaxation, toulbar2
 from pgmpy_fcover._backend.map import schedule as map_schedule
-from pgmpy_fcover._backend.minibucket import schedule as size_schedule
-from pgmpy_fcover._backend.model.objective import BoundUpdate
+from pgmpy_fcover._backend.map import toulbar2
 from pgmpy_fcover._backend.runtime.budget import Budget
-from pgmpy_fcover._backend.session import session
 from pgmpy_fcover._inference import progress
 from pgmpy_fcover._queries.maxima import _search_for
-from pgmpy_fcover._queries.session_cache import SessionCache
 from tests.answers import Enumeration, slack
-from tests.backend.map.cases import near_ties, tiny_buckets
+from tests.backend.map.cases import near_ties
 from tests.models import factor, hard_case, markov
 
 NEEDS_TOULBAR2 = pytest.mark.skipif(not toulbar2.is_installed(), reason="needs the extra toulbar2")
 
 
 @pytest.fixture
-def hard(monkeypatch, quiet):
-    """Treat small models as large ones: nothing is solved outright, regions are tiny, and the effort is short."""
-    monkeypatch.setattr(SessionCache, "direct_question", lambda *_: None)
-    monkeypatch.setattr(relaxation.Relaxation, "solved", lambda *_: BoundUpdate())
-    monkeypatch.setattr(size_schedule, "fit_buckets", tiny_buckets)
-    monkeypatch.setattr(from_sums, "MOST_ENUMERATED", 1)
-    monkeypatch.setattr(session, "_DEFAULT_WORK", 0.06)
-    monkeypatch.setattr(map_schedule, "_FIRST_ROUND", 0.01)
+def hard(regime, quiet):
+    regime.hard_map()
 
 
 def check(result, truth, wanted):
@@ -59,10 +49,9 @@ def test_both_bounds_hold_and_the_best_is_found(seed, hard):
 
 @pytest.mark.parametrize("difference", [0.0, 1e-7])
 @pytest.mark.parametrize("way", ["plain", "sums", "pinned", pytest.param("toulbar2", marks=NEEDS_TOULBAR2)])
-def test_ties_and_near_ties(inference, way, difference, hard, monkeypatch):
+def test_ties_and_near_ties(inference, way, difference, hard, regime):
     if way == "pinned":
-        monkeypatch.setattr(neighbourhood_search, "_SUM_BITS", 2)
-        monkeypatch.setattr(neighbourhood_search, "_SUM_ENTRIES", 4)
+        regime.small_sums_in_moves(bits=2, entries=4)
     model, wanted = near_ties(3, difference=difference), list(range(4 if way in ("sums", "pinned") else 9))
     result = inference(model).map_estimate(wanted, use_toulbar2=way == "toulbar2")
     check(result, Enumeration(model), wanted)
@@ -98,8 +87,8 @@ def test_a_small_diagnosis_is_explained(inference, step, hard):
     assert result.log_score == pytest.approx(check(result, Enumeration(model, evidence), wanted))
 
 
-def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, monkeypatch):
-    monkeypatch.setattr(session, "_DEFAULT_WORK", 3.0)
+def test_samples_and_ln_z_explain_a_diagnosis_by_themselves(inference, hard, regime, monkeypatch):
+    regime.default_work(search=3.0)
     monkeypatch.setattr(map_schedule.MapSchedule, "_rounds", lambda self, budget: self._sums.consult(budget))
     model, evidence, chains = diagnosis(16, 6, 12)
     present = np.indices([2] * 16, dtype=bool).reshape(16, -1).T

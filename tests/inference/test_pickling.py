@@ -74,8 +74,8 @@ def test_states_defined_in_the_main_script_reach_a_worker(loose, monkeypatch):
 
 
 @pytest.mark.parametrize("model", [spin_glass(3), random_bayesian(0)], ids=["Markov", "Bayesian"])
-def test_the_work_of_every_question_can_be_pickled(inference, model, quiet, monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._backend.sampling.preparation._DEFAULT_SAMPLING", 0.02)
+def test_the_work_of_every_question_can_be_pickled(inference, model, quiet, regime):
+    regime.default_work(sampling=0.02)
     infer, (first, second, *_, last) = inference(model, max_region_states=4), list(model)
     evidence = {last: infer._indexed.states[-1][0]}
     infer.tighten(evidence, max_iter=2)

@@ -12,7 +12,7 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.inference import VariableElimination
 
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-from pgmpy_fcover._queries import direct, session_cache
+from pgmpy_fcover._queries import session_cache
 from tests.answers import Enumeration
 from tests.models import factor, markov, random_bayesian
 
@@ -54,10 +54,9 @@ def assert_same(ours, theirs):
 
 
 @pytest.mark.parametrize("seed", range(32))
-def test_the_same_calls_give_the_same_answers(seed, monkeypatch):
+def test_the_same_calls_give_the_same_answers(seed, regime):
     if seed % 8 > 5:
-        # Small models never need the paths of large ones, unless they are forced.
-        monkeypatch.setattr(direct, "_MOST_TABLES", 0)
+        regime.no_direct_elimination()
     model, states, rng = random_network(seed)
     ours = ConditionalCoveringInference(model)
     for _ in range(2):

@@ -9,7 +9,6 @@ import pytest
 from pgmpy import config
 
 from pgmpy_fcover import MapResult, spin_glass
-from pgmpy_fcover._queries import session_cache
 from tests.answers import Enumeration
 from tests.models import factor, markov
 
@@ -51,10 +50,9 @@ def test_tightening_goes_on_and_other_evidence_has_no_effect(loose):
 
 
 def test_few_evidence_sets_are_remembered(inference, monkeypatch):
-    monkeypatch.setattr(session_cache, "_MOST_EVIDENCE_SETS", 3)
-    infer = inference(spin_glass(3))
-    bounds = [infer.log_partition_upper_bound({variable: 0}) for variable in range(9)]
-    assert len(infer._sessions._by_evidence) == 3
+    infer = inference(spin_glass(5))
+    bounds = [infer.log_partition_upper_bound({variable: 0}) for variable in range(25)]
+    assert len(infer._sessions._by_evidence) == 16
     assert infer.log_partition_upper_bound({0: 0}) == bounds[0]
 
 

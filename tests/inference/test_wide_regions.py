@@ -11,11 +11,8 @@ from pgmpy.factors.discrete import DiscreteFactor
 from scipy.special import logsumexp
 
 from pgmpy_fcover import ArrayModel, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.conditional.buckets import BucketSolver
-from pgmpy_fcover._backend.fractional.solvers import automatic, listed
-from pgmpy_fcover._backend.fractional.solvers import tabulated as fractional
+from pgmpy_fcover._backend.fractional.solvers import listed
 from pgmpy_fcover._backend.fractional.wide import schedule as wide_schedule
-from pgmpy_fcover._backend.runtime.anytime import Status
 from tests.answers import Enumeration, conic_bound, grid_log_z, slack
 from tests.inference.test_tighten import interrupt_after
 from tests.models import factor, layered_bayesian, markov, pairwise, random_model
@@ -25,26 +22,13 @@ HALVES = [range(8), range(8, 16), [0, 1, 4, 5, 8, 9, 12, 13], [2, 3, 6, 7, 10, 1
 
 
 @pytest.fixture
-def narrow(monkeypatch):
-    """Keep small models from being eliminated whole, and their wide regions to tables of a few states."""
-    plan = wide_schedule.WideSchedule._next_size
-
-    def small_plan(self, horizon, tol):
-        size, self.is_time_bound = plan(self, horizon, tol), False
-        return size._replace(entries=40.0, is_trial=False) if size and self.current is None else None
-
-    monkeypatch.setattr(wide_schedule.WideSchedule, "_next_size", small_plan)
-    monkeypatch.setattr(BucketSolver, "is_easy", lambda *_: False)
-    monkeypatch.setattr(BucketSolver, "seek_exact", lambda _, horizon, __: horizon)
-    monkeypatch.setattr(automatic.AutomaticSolver, "start", lambda *_: None)
-    monkeypatch.setattr(automatic._SmallRegions, "step", lambda *_: Status.WAITING)
-    monkeypatch.setattr(automatic.AutomaticSolver, "_least_work", 0.0)
+def narrow(regime):
+    regime.wide_regions_only(entries=40.0)
 
 
 @pytest.fixture
-def eliminated(monkeypatch):
-    """Eliminate every listed region, however small."""
-    monkeypatch.setattr("pgmpy_fcover._backend.fractional.solvers.method.needs_elimination", lambda *_: True)
+def eliminated(regime):
+    regime.listed_regions_are_eliminated()
 
 
 def strips(side, height, offset=0):
@@ -188,15 +172,14 @@ def test_listed_strips_beat_squares_and_can_be_handed_on():
     assert infer.map_estimate().optimal
 
 
-def test_a_wide_cover_of_a_presolved_model_gives_its_bound_again(monkeypatch):
+def test_a_wide_cover_of_a_presolved_model_gives_its_bound_again(regime, monkeypatch):
     # Each spin has a tail of two, which the presolve sums out. A separate ring is small enough to be one region.
     grid, tails = spin_glass(14), [(v + 196 * k, v + 196 * (k + 1)) for v in range(196) for k in range(2)]
     ring = [(600 + v, 600 + (v + step) % 20) for v in range(20) for step in (1, 2, 5)]
     model = markov(*grid.factors, *pairwise(tails).factors, *pairwise(ring).factors)
-    monkeypatch.setattr(BucketSolver, "seek_exact", lambda _, horizon, __: horizon)
-    monkeypatch.setattr(BucketSolver, "is_easy", lambda *_: False)
+    regime.no_easy_exact_answer()
+    regime.default_work(tabulated_solve=0.01)
     monkeypatch.setattr(wide_schedule, "_TRIAL_STATES", 32)
-    monkeypatch.setattr(fractional, "_SOLVE_WORK", 0.01)
     infer, evidence = FractionalCoveringInference(model), {7: 0, 500: 1}
     result = infer.tighten(evidence, max_iter=4)
     assert not result.exact and result.covering_numbers[frozenset(range(600, 620))] == 1
@@ -206,6 +189,7 @@ def test_a_wide_cover_of_a_presolved_model_gives_its_bound_again(monkeypatch):
     wanted = [0, 196, 392, 610]
     beliefs = again.query(wanted, evidence, joint=False)
     monkeypatch.undo()
+    regime.undo()
     exact = FractionalCoveringInference(model)
     assert 0 < result.upper_bound - exact.tighten(evidence).upper_bound < 10
     for variable, truth in exact.query(wanted, evidence, joint=False).items():

@@ -16,11 +16,7 @@ from joblib._parallel_backends import ThreadingBackend
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.exact import schedule as exact_schedule
-from pgmpy_fcover._backend.exact import trees
-from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.runtime import workers
-from pgmpy_fcover._backend.sampling import preparation
 from pgmpy_fcover._inference import batch, learning
 from pgmpy_fcover._inference import options as checks
 from pgmpy_fcover._queries import scoring
@@ -34,15 +30,10 @@ LOG_Z = grid_log_z(MODEL, SIDE)
 
 
 @pytest.fixture(autouse=True)
-def small_work_is_shared(monkeypatch):
-    monkeypatch.setattr(ExactSearch, "is_worth_improving", lambda *_: False)
-    monkeypatch.setattr(exact_schedule, "_FIRST_EXACT_WORK", 0.0)
-    monkeypatch.setattr(trees, "ROUND_SECONDS", 0.0)
-    monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination.ROUND_SECONDS", 0.0)
-    monkeypatch.setattr("pgmpy_fcover._backend.exact.elimination._ROUNDS", 3)
-    monkeypatch.setattr(workers, "_SMALLEST_ROUND", 0.0)
-    monkeypatch.setattr(workers, "_COLD_SECONDS", 0.0)
-    monkeypatch.setattr(preparation, "_DEFAULT_SAMPLING", 0.15)
+def small_work_is_shared(regime):
+    regime.first_tree_only()
+    regime.workers_take_small_tasks()
+    regime.default_work(sampling=0.15)
 
 
 @pytest.fixture

@@ -7,9 +7,8 @@ import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.conditional import solver as conditional_solver
-from pgmpy_fcover._backend.exact import elimination, schedule
+from pgmpy_fcover._backend.exact import elimination
 from pgmpy_fcover._backend.exact.search import ExactSearch
-from pgmpy_fcover._backend.runtime import budget as budget_module
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import grid_log_z
 from tests.models import pairwise, problem_of
@@ -23,38 +22,10 @@ LOG_Z = grid_log_z(MODEL, SIDE)
 MEMORY = 2**19
 
 
-class Clock:
-    """A machine that takes ``slowdown`` times every price, and for elimination ``drag`` times that again."""
-
-    def __init__(self, monkeypatch, slowdown, drag=1):
-        self.now = self.eliminating = 0.0
-        self.drag, self._in_product = drag, False
-        charge, product = Budget.charge, elimination.Elimination._product
-
-        def timed_charge(budget, seconds):
-            if budget._parent is None:
-                taken = seconds * slowdown * (self.drag if self._in_product else 1)
-                self.now += taken
-                self.eliminating += taken * self._in_product
-            charge(budget, seconds)
-
-        def marked_product(*arguments):
-            self._in_product = True
-            try:
-                return product(*arguments)
-            finally:
-                self._in_product = False
-
-        monkeypatch.setattr(budget_module, "perf_counter", lambda: self.now)
-        monkeypatch.setattr(Budget, "charge", timed_charge)
-        monkeypatch.setattr(elimination.Elimination, "_product", marked_product)
-
-
 @pytest.fixture
-def infer(monkeypatch):
+def infer(regime):
     """An object that must make do with its first tree, and the price of that tree."""
-    monkeypatch.setattr(ExactSearch, "is_worth_improving", lambda *_: False)
-    monkeypatch.setattr(schedule, "_FIRST_EXACT_WORK", 0.0)
+    regime.first_tree_only()
     infer = ConditionalCoveringInference(MODEL, max_memory=MEMORY)
     infer.first = infer.log_partition_upper_bound()
     infer.price = infer._session(None, None).solver.presolved_solver._search.plan.seconds
@@ -67,8 +38,8 @@ def measured_anew(infer):
     return infer
 
 
-def test_a_machine_four_times_slower_gives_up_early_and_falls_back(infer, monkeypatch):
-    clock, limit = Clock(monkeypatch, 4), 2.5 * infer.price
+def test_a_machine_four_times_slower_gives_up_early_and_falls_back(infer, regime):
+    clock, limit = regime.simulated_clock(slowdown=4), 2.5 * infer.price
     result = measured_anew(infer).tighten(time_limit=limit)
     assert 0 < clock.eliminating < 0.2 * limit
     assert not result.exact and LOG_Z < result.upper_bound < infer.first
@@ -78,15 +49,15 @@ def test_a_machine_four_times_slower_gives_up_early_and_falls_back(infer, monkey
     assert infer.tighten(time_limit=int(result.outlook.rpartition("=")[2])).exact
 
 
-def test_a_machine_four_times_faster_runs_a_plan_priced_above_the_limit(infer, monkeypatch):
-    Clock(monkeypatch, 1 / 4)
+def test_a_machine_four_times_faster_runs_a_plan_priced_above_the_limit(infer, regime):
+    regime.simulated_clock(slowdown=1 / 4)
     limit = 0.8 * infer.price
     result = ConditionalCoveringInference(MODEL, max_memory=MEMORY).tighten(time_limit=limit)
     assert result.exact and result.upper_bound == pytest.approx(LOG_Z, rel=1e-12)
 
 
-def test_finished_slices_bound_ln_z_from_below_and_are_not_run_again(infer, monkeypatch):
-    clock = Clock(monkeypatch, 1)
+def test_finished_slices_bound_ln_z_from_below_and_are_not_run_again(infer, regime, monkeypatch):
+    clock = regime.simulated_clock()
     partial_sums = elimination.Elimination.partial_sums
 
     def interrupted(self, partial_sum):
@@ -104,15 +75,13 @@ def test_finished_slices_bound_ln_z_from_below_and_are_not_run_again(infer, monk
     assert clock.eliminating < 0.7 * infer.price
 
 
-def test_an_elimination_that_fails_late_leaves_a_better_bound_than_the_first(infer, monkeypatch):
-    clock, limit = Clock(monkeypatch, 1), 1.5 * infer.price
-    check = Budget.check
+def test_an_elimination_that_fails_late_leaves_a_better_bound_than_the_first(infer, regime):
+    clock, limit = regime.simulated_clock(), 1.5 * infer.price
 
-    def stalling(budget):
+    def stalling():
         clock.drag = 50 if clock.eliminating > 0.9 * infer.price else 1
-        check(budget)
 
-    monkeypatch.setattr(Budget, "check", stalling)
+    regime.before_each_deadline_check(stalling)
     result = measured_anew(infer).tighten(time_limit=limit)
     assert clock.eliminating > 0.9 * infer.price
     assert not result.exact and LOG_Z < result.upper_bound < infer.first
@@ -137,8 +106,8 @@ def test_the_result_says_what_was_done_and_what_more_would_take():
     assert dense.largest_region == 4 and "out of reach" in dense.outlook
 
 
-def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(monkeypatch):
+def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(regime, monkeypatch):
     monkeypatch.setattr(conditional_solver, "MOST_FACTORS_TO_TRY_WHOLE", 0)
     monkeypatch.setattr(conditional_solver.ConditionalSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
-    Clock(monkeypatch, 1)
+    regime.simulated_clock()
     assert LOG_Z < ConditionalCoveringInference(MODEL).tighten(time_limit=0.15).upper_bound < 1.1 * LOG_Z

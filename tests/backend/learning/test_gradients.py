@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from pgmpy_fcover._backend.exact.pricing import plan_exact
 from pgmpy_fcover._backend.exact.trees import tree_from_order
-from pgmpy_fcover._backend.learning import peeling, rows
+from pgmpy_fcover._backend.learning import peeling
 from pgmpy_fcover._backend.learning.layout import Layout
 from pgmpy_fcover._backend.learning.partition import NarrowPartition, TreePartition
 from pgmpy_fcover._backend.learning.preconditioner import Preconditioner
@@ -93,8 +93,8 @@ def test_split_buckets_bound_ln_z_at_any_setting_and_give_their_slopes(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_rows_with_empty_cells_are_summed_exactly_in_any_batches(seed, monkeypatch):
-    monkeypatch.setattr(rows, "_BATCH_TERMS", [2**16, 300][seed % 2])
+def test_rows_with_empty_cells_are_summed_exactly_in_any_batches(seed, regime):
+    regime.small_batches_of_rows([2**16, 300][seed % 2])
     case = Case(seed)
     data = case.rows(40, empty=0.4)
     clamped = ClampedPartition(case.layout, *separated(case.layout, data), 1e9, Budget(), map)
@@ -105,8 +105,8 @@ def test_rows_with_empty_cells_are_summed_exactly_in_any_batches(seed, monkeypat
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_mean_field_bounds_the_rows_that_are_too_wide_and_settles_on_its_slopes(seed, monkeypatch):
-    monkeypatch.setattr(rows, "_LINKS_PER_TERM", 3)
+def test_mean_field_bounds_the_rows_that_are_too_wide_and_settles_on_its_slopes(seed, regime, monkeypatch):
+    regime.rows_too_wide_to_sum()
     monkeypatch.setattr(peeling, "_PARTIAL_BITS", [0, 4][seed % 2])
     case = Case(seed)
     data = case.rows(12, empty=0.7)
@@ -136,8 +136,8 @@ def test_coordinates_span_exactly_the_directions_that_change_a_probability(seed)
 
 
 @pytest.mark.parametrize("links", [0, 1e9])
-def test_sums_that_are_rebuilt_give_the_numbers_of_those_that_are_kept(links, monkeypatch):
-    monkeypatch.setattr(rows, "_LINKS_PER_TERM", 3)
+def test_sums_that_are_rebuilt_give_the_numbers_of_those_that_are_kept(links, regime):
+    regime.rows_too_wide_to_sum()
     case = Case(1)
     data = separated(case.layout, case.rows(12, empty=0.7))
     kept, rebuilt = (ClampedPartition(case.layout, *data, links, Budget(), map, memory) for memory in (np.inf, 1))

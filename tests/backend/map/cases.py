@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 from scipy.special import logsumexp
 
-from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.model.objective import Objective
 from tests.answers import Enumeration
 from tests.models import factor, hard_case, markov, problem_of
@@ -29,8 +28,3 @@ def near_ties(seed, count=9, difference=1e-7):
     rng = np.random.default_rng(seed)
     pairs = [factor(pair, np.exp(np.eye(2) * rng.choice([-1, 1]))) for pair in itertools.combinations(range(count), 2)]
     return markov(*(factor([v], np.exp([0, difference * rng.choice([-1, 1])])) for v in range(count)), *pairs)
-
-
-def tiny_buckets(problem, heuristic, max_states, max_bytes, seconds, budget, guess):
-    """Stand in for `fit_buckets`, with regions so small that any cycle is split."""
-    return plan_buckets(problem, heuristic, 4, max_bytes, budget)

@@ -7,12 +7,11 @@ import pytest
 
 from pgmpy_fcover._backend.map import relaxation
 from pgmpy_fcover._backend.map.presolve import presolve_maximum
-from pgmpy_fcover._backend.minibucket import schedule as size_schedule
-from pgmpy_fcover._backend.model.objective import BoundUpdate, Objective
+from pgmpy_fcover._backend.model.objective import Objective
 from pgmpy_fcover._backend.model.restriction import restrict_to_support
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import slack
-from tests.backend.map.cases import objective_and_scores, score_at, tiny_buckets
+from tests.backend.map.cases import objective_and_scores, score_at
 
 
 @pytest.mark.parametrize("seed", range(45))
@@ -32,9 +31,8 @@ def test_the_presolved_model_has_the_same_maximum_and_leads_back_to_it(seed):
 
 
 @pytest.mark.parametrize("seed", range(27))
-def test_every_order_and_pass_bounds_the_maximum_and_a_wide_beam_finds_it(seed, monkeypatch):
-    monkeypatch.setattr(relaxation.Relaxation, "solved", lambda *_: BoundUpdate())
-    monkeypatch.setattr(size_schedule, "fit_buckets", tiny_buckets)
+def test_every_order_and_pass_bounds_the_maximum_and_a_wide_beam_finds_it(seed, regime, monkeypatch):
+    regime.loose_relaxation()
     monkeypatch.setattr(relaxation, "beam_width", lambda *_: 4096)
     objective, scores = objective_and_scores(seed)
     relaxed, best = relaxation.Relaxation(objective, 2**24, np.random.default_rng(0)), scores.max()

@@ -153,10 +153,10 @@ def test_the_papers_class_reports_its_cover_in_tighten_and_its_best_bound_elsewh
     assert infer.log_partition_upper_bound() == best
 
 
-def test_a_new_estimator_does_not_take_the_first_share_of_the_risk_again(monkeypatch):
+def test_a_new_estimator_does_not_take_the_first_share_of_the_risk_again(regime, monkeypatch):
     infer, risks = ConditionalCoveringInference(spin_glass(4), max_region_states=4), set()
     monkeypatch.setattr(samplers, "lower_limit", lambda logs, risk: risks.add(risk) or lower_limit(logs, risk))
-    monkeypatch.setattr("pgmpy_fcover._backend.sampling.preparation._DEFAULT_SAMPLING", 0.05)
+    regime.default_work(sampling=0.05)
     infer.estimate(marginals=False, confidence=0.99)
     # A second simplification discards the estimator.
     infer._sessions.posterior(Evidence()).estimation._estimator = None
