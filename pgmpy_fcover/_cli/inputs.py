@@ -60,7 +60,7 @@ def load_inputs(arguments: argparse.Namespace) -> Inputs:
 
 @contextlib.contextmanager
 def reading(path: str) -> Iterator[None]:
-    """Tell a file that does not fit in memory from inference that does not, since no option helps here."""
+    """Blame the file for running out of memory, since `--max-memory` would not help here."""
     try:
         yield
     except MemoryError:

@@ -39,13 +39,13 @@ def _summary_rows(answer: Outcome) -> Iterator[tuple[str, str]]:
     else:
         yield "gap", "0 (exact)" if answer.exact else f"{answer.upper_bound - answer.lower_bound:.6f}"
     if not answer.exact:
-        guess = answer.guess
-        doubt = "" if guess.reliable else "; not reliable"
-        yield "estimate", f"ln Z ~ {guess.log_partition:.6f} (standard error {guess.standard_error:.2g}{doubt})"
-        yield f"{guess.confidence:.0%} interval", "{:.6f} to {:.6f}".format(*guess.interval)
+        estimate = answer.estimate
+        doubt = "" if estimate.reliable else "; not reliable"
+        yield "estimate", f"ln Z ~ {estimate.log_partition:.6f} (standard error {estimate.standard_error:.2g}{doubt})"
+        yield f"{estimate.confidence:.0%} interval", "{:.6f} to {:.6f}".format(*estimate.interval)
     yield "stopped", f"after {answer.seconds:.2f} s ({answer.stop_reason.replace('_', ' ')})"
     if answer.marginals is not None:
-        doubt = "" if answer.guess.reliable else ", not reliable"
+        doubt = "" if answer.estimate.reliable else ", not reliable"
         yield "marginals", "exact" if answer.marginals_exact else f"estimates{doubt}"
         for variable, marginal in enumerate(answer.marginals[:_SHOWN_MARGINALS]):
             yield f"P(x{variable})", _first([f"{value:.6f}" for value in marginal], _SHOWN_PROBABILITIES)
@@ -74,18 +74,18 @@ def as_json(inputs: Inputs, answers: list[Outcome], task: str, method: str) -> s
 
 
 def _json_answer(answer: Outcome) -> dict[str, Any]:
-    guess = answer.guess
+    estimate = answer.estimate
     result: dict[str, Any] = {
         "upper_bound": _json_number(answer.upper_bound),
         "lower_bound": _json_number(answer.lower_bound),
         "exact": answer.exact,
         "stop_reason": answer.stop_reason,
         "seconds": round(answer.seconds, 3),
-        "estimate": _json_number(guess.log_partition),
-        "standard_error": _json_number(guess.standard_error),
-        "interval": list(map(_json_number, guess.interval)),
-        "confidence": guess.confidence,
-        "reliable": guess.reliable,
+        "estimate": _json_number(estimate.log_partition),
+        "standard_error": _json_number(estimate.standard_error),
+        "interval": list(map(_json_number, estimate.interval)),
+        "confidence": estimate.confidence,
+        "reliable": estimate.reliable,
     }
     if answer.marginals is not None:
         result["marginals"] = answer.marginals
@@ -122,5 +122,5 @@ def result_file(answers: list[Outcome], task: str, has_sample_count: bool, of_es
             pairs = () if best.query is None else itertools.chain(*zip(best.query, best.assignment, strict=True))
             numbers = [len(best.assignment), *(best.assignment if best.query is None else pairs)]
         else:
-            numbers = [(answer.guess.log_partition if of_estimate else answer.upper_bound) / math.log(10)]
+            numbers = [(answer.estimate.log_partition if of_estimate else answer.upper_bound) / math.log(10)]
         yield " ".join(map(str, numbers)) + "\n"

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         _print(inputs, answers, arguments)
     finally:
-        # A closed pipe must not cost the result file.
+        # The result file is written even if standard output is a closed pipe.
         if arguments.output is not None:
             _write(inputs, answers, arguments)
     return status

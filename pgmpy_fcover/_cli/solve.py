@@ -1,4 +1,4 @@
-"""Answer a task for each evidence set, within one time limit and through Ctrl-C."""
+"""Answer a task for each evidence set, within one time limit. Ctrl-C keeps the answers so far."""
 
 import argparse
 import contextlib
@@ -16,8 +16,9 @@ from .shares import Shares
 # Once ln Z is exact, marginals get at least this many times as long as it took, plus half a second.
 _MARGINALS_FACTOR = 12
 _CONFIDENCE = 0.95
-# A lower bound that lies more standard errors than this above the estimate shows that it is not reliable.
+# An estimate is not reliable if a bound excludes it by more than this many standard errors.
 _TOLERATED_ERRORS = 3
+# A step whose deadline has passed still gets this many seconds.
 _INSTANT = 1e-3
 
 
@@ -33,7 +34,7 @@ class Explanation:
 
 
 @dataclass
-class Guess:
+class LogZEstimate:
     """An estimate of ln Z, and an interval that holds ln Z with the probability ``confidence``."""
 
     log_partition: float
@@ -56,22 +57,22 @@ class Outcome:
     marginals: list[list[float]] | None = None
     marginals_exact: bool = False
     explanation: Explanation | None = None
-    sampled: Guess | None = None
+    sampled: LogZEstimate | None = None
     error: str | None = None
 
     @property
-    def guess(self) -> Guess:
+    def estimate(self) -> LogZEstimate:
         """The estimate within the final bounds; without one, the upper bound."""
         low, high = self.lower_bound, self.upper_bound
         if self.exact:
-            return Guess(high, 0.0, (high, high), reliable=self.sampled is None or self.sampled.reliable)
+            return LogZEstimate(high, 0.0, (high, high), reliable=self.sampled is None or self.sampled.reliable)
         if (sampled := self.sampled) is None:
-            return Guess(high, math.inf, (low, high), reliable=False)
+            return LogZEstimate(high, math.inf, (low, high), reliable=False)
         value = min(max(sampled.log_partition, low), high)
         is_consistent = abs(value - sampled.log_partition) <= _TOLERATED_ERRORS * sampled.standard_error
         interval = max(sampled.interval[0], low), min(sampled.interval[1], high)
         interval = interval if interval[0] <= interval[1] else (low, high)
-        return Guess(value, sampled.standard_error, interval, sampled.reliable and is_consistent)
+        return LogZEstimate(value, sampled.standard_error, interval, sampled.reliable and is_consistent)
 
     def completes(self, task: str) -> bool:
         """Say whether there is something to put in the task's result file."""
@@ -109,7 +110,7 @@ class FileSolver:
                 # Sets that begin after the limit get only what the result file needs.
                 self._complete(answer, own_deadline, has_time=index == 0 or start < own_deadline)
             except KeyboardInterrupt:
-                self._salvage(answer)
+                self._answer_at_once(answer)
                 raise
             finally:
                 answer.seconds = time.monotonic() - start
@@ -126,9 +127,9 @@ class FileSolver:
         answer.exact = bool(result.exact)
         answer.stop_reason = str(result.stop_reason)
 
-    def _salvage(self, answer: Outcome) -> None:
+    def _answer_at_once(self, answer: Outcome) -> None:
         answer.stop_reason = "interrupted"
-        # A second Ctrl-C gives up even on this.
+        # A second Ctrl-C leaves the answer incomplete.
         with contextlib.suppress(KeyboardInterrupt):
             answer.upper_bound = float(self._inference.log_partition_upper_bound(answer.evidence))
             self._complete(answer, deadline=-math.inf)
@@ -142,7 +143,7 @@ class FileSolver:
                 # Z is a sum that has the assignment's score among its terms.
                 answer.lower_bound = answer.explanation.log_score
         except ValueError as error:
-            # The other evidence sets still deserve their answers.
+            # The error is recorded, so that the other evidence sets are still answered.
             answer.error = str(error)
             return
         needs_marginals = task == "MAR" and not answer.completes(task)
@@ -172,7 +173,7 @@ class FileSolver:
             as_arrays=True,
             show_progress=not arguments.quiet,
         )
-        answer.sampled = Guess(found.log_partition, found.standard_error, found.interval, found.reliable)
+        answer.sampled = LogZEstimate(found.log_partition, found.standard_error, found.interval, found.reliable)
         answer.lower_bound = max(answer.lower_bound, found.lower_bound)
         # The paper's method keeps its own upper bound, unless Z is proved to be 0.
         if arguments.method == "conditional" or found.upper_bound == -math.inf:
@@ -196,7 +197,7 @@ class FileSolver:
             )
             states, score, upper_bound, optimal = found.assignment, found.log_score, found.upper_bound, found.optimal
         else:
-            # There is one assignment, and its score is ln Z.
+            # Every queried variable is observed, so there is one assignment, and its score is ln Z.
             states, upper_bound, optimal = {}, answer.upper_bound, True
             score = self._inference.log_partition_lower_bound(evidence, time_limit=seconds)
         if score == -math.inf:

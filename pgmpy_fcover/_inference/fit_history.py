@@ -20,7 +20,7 @@ class Iteration(NamedTuple):
 
 
 class StoppedError(Exception):
-    """Carries the reason out of the optimiser."""
+    """Ends the fit from within the optimiser. Its argument is the stop reason."""
 
 
 class FitRecorder:

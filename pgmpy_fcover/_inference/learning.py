@@ -33,7 +33,7 @@ from . import options
 from .fit_history import FitRecorder, Iteration, StoppedError
 from .progress import Ticker
 
-# Pickles of commit 8b2fbdb name this class.
+# Released pickles name this class.
 _Fitted = ReleasedTuple
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -60,7 +60,7 @@ def _without_target(method: Method) -> Method:
 class MarkovNetworkMLE:
     """Fit the factors of a Markov network to data by maximum likelihood.
 
-    The fit is exact where elimination is affordable. Past that it maximises a guaranteed lower bound on the
+    The fit is exact where elimination is affordable. Otherwise it maximises a guaranteed lower bound on the
     likelihood, and then follows sampled gradients for as long as they are estimated to help.
 
     Parameters
@@ -82,7 +82,8 @@ class MarkovNetworkMLE:
     max_iter : int, optional
         Iterations to make at most. For an exact fit, this replaces the fixed effort.
     tol : float
-        An exact fit stops when no marginal is further than this from where the data and the penalty want it.
+        An exact fit stops when no entry of the gradient exceeds this. With ``l2=0``, the gradient is the data's
+        marginals minus the model's.
     sampled_gradients : bool
         Whether samples may finish a fit that is not exact. They aim at the likelihood itself, and the bound on
         it may fall meanwhile. Switch them off for the best guarantee.
@@ -110,7 +111,7 @@ class MarkovNetworkMLE:
     log_likelihood_ : float
         A guaranteed lower bound on the mean log likelihood of the rows under ``model_``, in nats, with no penalty.
     exact_ : bool
-        Whether that is the value itself.
+        Whether ``log_likelihood_`` is exact.
     log_partition_upper_bound_ : float
         The bound on ln Z of ``model_`` that ``log_likelihood_`` and ``score`` rest on.
     history_ : DataFrame
@@ -241,7 +242,7 @@ class MarkovNetworkMLE:
     def score(self, data: pd.DataFrame, sample_weight: Any = None) -> float:
         """Return a guaranteed lower bound on the mean log likelihood of rows under the fitted tables.
 
-        It is the value itself if ``exact_`` is set. Rows with so many empty cells that it cannot be get a warning.
+        It is exact if ``exact_`` is set, unless rows have too many empty cells to sum over, which gives a warning.
 
         Parameters
         ----------
@@ -270,12 +271,12 @@ class MarkovNetworkMLE:
         columns, weights = read_data(data, sample_weight, fitted["observed"], fitted["states"])
         rows, layout = read_rows(columns, fitted["states"], weights), Layout(fitted["cards"], fitted["scopes"], {})
         with _mapper(_threads(self.n_jobs)) as mapper:
-            mass = clamped_log_z(
+            clamped = clamped_log_z(
                 layout, rows, fitted["logs"], exact_method(fitted["max_memory"]), fitted["exact"], mapper
             )
-        if fitted["exact"] and not mass.exact:
+        if fitted["exact"] and not clamped.exact:
             warn("Some rows have too many empty cells to sum over, so this score is a bound.")
-        return mass.value - float(rows.weights.sum()) * fitted["log_partition"]
+        return clamped.value - float(rows.weights.sum()) * fitted["log_partition"]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments, as pgmpy's and scikit-learn's estimators do.

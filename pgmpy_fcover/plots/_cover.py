@@ -40,7 +40,7 @@ _OUTLINE_SCALE = 0.72
 _LONGEST_NAME_INSIDE = 3
 # A region of more variables is seldom convex, so it is drawn as a band along its edges.
 _MOST_CORNERS = 4
-# Bands take turns at these radii, in units of the distance between variables, so that their outlines stay apart.
+# Bands cycle through these radii, in units of the distance between variables, so that their outlines stay apart.
 _BAND_RADII = (0.27, 0.33, 0.39, 0.45)
 _POLYGON_OPACITY, _BAND_OPACITY = 0.55, 0.12
 _LAYER_COLOURS = color_sequences["tab10"]

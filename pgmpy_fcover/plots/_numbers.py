@@ -16,7 +16,7 @@ Cover = Mapping[Region, Any]
 
 # A region with a smaller number is hardly visible, and may be left out.
 FAINTEST_NUMBER = 0.005
-# A region of more variables is called wide: it cannot be one table.
+# A region of more variables than this is drawn as wide, since it cannot be one table.
 MOST_NARROW_VARIABLES = 32
 
 

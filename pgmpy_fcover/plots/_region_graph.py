@@ -32,7 +32,7 @@ _MOST_LABELS_IN_A_COLUMN = 30
 _MOST_LABELLED_COLUMNS = 8
 _LABEL_WIDTH = 26
 _NAMES_OF_WIDE_REGION = 3
-# The rest of a column is left to the arrows.
+# Boxes may take this share of the width of a column. The rest is left to the arrows.
 _SHARE_OF_COLUMN = 0.8
 
 
@@ -184,8 +184,8 @@ def _draw_dots(
     opacity = float(np.clip(100 / max(len(edges), 1), 0.04, 0.6))
     ax.add_collection(LineCollection(edges, colors="0.3", linewidths=0.5, alpha=opacity, zorder=1))
     # A few wide regions must stay visible beside thousands of scopes.
-    for is_roomy in (True, False):
-        if group := [column for column in columns if (height >= 4 * len(column)) == is_roomy]:
+    for has_room in (True, False):
+        if group := [column for column in columns if (height >= 4 * len(column)) == has_room]:
             spacing, regions = height / max(map(len, group)), list(itertools.chain(*group))
             x, y = np.transpose([places[region] for region in regions])
             ax.scatter(
@@ -193,9 +193,9 @@ def _draw_dots(
                 y,
                 c=scale.to_rgba(np.array([numbers[region] for region in regions])),
                 # Dots that would cover one another are flattened into dashes.
-                marker="o" if is_roomy else "_",
-                s=min(0.8 * spacing, 10) ** 2 if is_roomy else 200,
-                linewidths=0.4 if is_roomy else max(spacing, 0.5),
-                edgecolors="0.4" if is_roomy else None,
+                marker="o" if has_room else "_",
+                s=min(0.8 * spacing, 10) ** 2 if has_room else 200,
+                linewidths=0.4 if has_room else max(spacing, 0.5),
+                edgecolors="0.4" if has_room else None,
                 zorder=2,
             )

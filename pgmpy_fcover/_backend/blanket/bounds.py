@@ -21,6 +21,7 @@ from ..runtime.budget import Budget
 _LEFT_OVER = 1e-8
 # Sums cannot underflow if their logs span no more than this.
 _LOG_ROOM = 150.0
+# Each end of the interval is refined by this many evaluations.
 _ROOT_STEPS = 5
 # This stands for every positive probability below it, so that 0 always means impossible.
 LEAST_PROBABILITY = sys.float_info.min
@@ -74,17 +75,17 @@ def narrowed_range(
 
 
 def _safe_root(excess: Callable[[float], float], safe: float, unsafe: float) -> float:
-    """Move from ``safe`` toward ``unsafe`` while a convex function is at most 0, as it is below any chord's root."""
+    """Return a point near the root of a convex function, between ``safe`` and ``unsafe``, where it is at most 0."""
     below, above = min(excess(safe), 0.0), excess(unsafe)
     if above <= 0:
         return unsafe
     for step in range(_ROOT_STEPS):
-        # The chord's root is always safe, so look beyond it.
+        # By convexity the function is at most 0 at the chord's root, so the probe lies beyond that.
         share = below / (below - above)
         probe = safe + (unsafe - safe) * (share + (1 - share) * (0.3 if step % 2 else 0.5))
         if (value := excess(probe)) <= 0:
             safe, below = probe, value
         else:
             unsafe, above = probe, value
-    # As a mean with positive weights, so that a tiny probability is not lost to cancellation.
+    # The chord's root is written as a weighted mean, so that a tiny probability is not lost to cancellation.
     return safe * (above / (above - below)) + unsafe * (below / (below - above))

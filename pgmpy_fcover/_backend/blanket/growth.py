@@ -17,11 +17,11 @@ from ..runtime.budget import Budget
 _OUTCOME = -1
 # A variable's merit is its influence, divided by the bits that it adds to the table plus this many.
 _FREE_BITS = 4
-# Variables with this share of the best merit are taken in together.
+# Variables with this share of the best merit are summed out together.
 _NEARLY_BEST = 0.7
 # Influence is measured at this many random states of the border.
 _PROBES = 64
-# An influence below this is rounding.
+# An influence below this is only rounding error.
 _NO_INFLUENCE = 1e-15
 # The table may grow until the work allows only this many passes over it.
 _PASSES = 12
@@ -63,7 +63,7 @@ class Blanket:
     ) -> None:
         self._factors, self._cards, self._given = factors, factors.cards, given
         self._table = from_logs((_OUTCOME, variable), log_of(outcomes.astype(float)))
-        # The interior and the removed variables, whose factors are dealt with.
+        # The interior and the removed variables, whose factors are in the table already or left out.
         self.closed = set(removed)
         self._met = {variable}
         self._neighbours: dict[int, set[int]] = {}
@@ -79,14 +79,14 @@ class Blanket:
         return np.array(self._table.logs().transpose(axes), order="C")
 
     def grow(self, work: float, max_entries: float) -> None:
-        """Take in the border variables that have most influence for the room that they need, up to the limits."""
+        """Move border variables into the interior, first those with most influence for the memory that they need."""
         max_entries = max(min(max_entries, work / (_PASSES * prices.ENTRY)), 1)
         share = self._factors.budget.counted(work)
         while not share.expired:
             influences = self.influences()
             if not influences or (max(influences.values()) < _NO_INFLUENCE and self._is_settled()):
                 break
-            if not self._take_in(influences, math.log2(max_entries / self._table.values.size), share):
+            if not self._sum_out_best(influences, math.log2(max_entries / self._table.values.size), share):
                 break
         share.check()
 
@@ -129,7 +129,7 @@ class Blanket:
         return [factor for factor in self._factors[variable] if self.closed.isdisjoint(factor.variables)]
 
     def _growth(self, variable: int) -> float:
-        """Return the bits by which taking a variable in would enlarge the table."""
+        """Return the bits by which moving a variable into the interior would enlarge the table."""
         if len(self._factors.index.numbers_around(variable)) > _MOST_FACTORS:
             return math.inf
         if variable not in self._neighbours:
@@ -137,7 +137,7 @@ class Blanket:
         fresh = itertools.islice(self._neighbours[variable] - self._met, 64)
         return sum(math.log2(self._cards[v]) for v in fresh) - math.log2(self._cards[variable])
 
-    def _take_in(self, influences: dict[int, float], room: float, budget: Budget) -> bool:
+    def _sum_out_best(self, influences: dict[int, float], room: float, budget: Budget) -> bool:
         """Sum out the best variables that fit in ``room`` bits, if any. A large table takes several at once."""
         product, least = Tensor((), np.ones(())), 0.0
         taken: set[int] = set()

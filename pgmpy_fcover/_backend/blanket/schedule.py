@@ -12,10 +12,11 @@ from ..runtime.budget import Budget
 from .bounds import LEAST_PROBABILITY, can_be_narrowed, narrowed_range, plain_range
 from .growth import Blanket, ClampedFactors
 
+# An entry of a blanket's table takes this many bytes, with its working copies.
 _BYTES_PER_ENTRY = 64
 # The event's own blanket gets this share of the work, and those of its border's variables get most of the rest.
 _INNER_SHARE = 0.15
-# An interval this narrow, beside its high end, is a point up to rounding.
+# An interval counts as a point if its width is under this share of its upper end.
 _ROUNDING = 1e-13
 
 

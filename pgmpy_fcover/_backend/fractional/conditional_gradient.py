@@ -42,10 +42,10 @@ class ConditionalGradient:
         # Beliefs that disagree can overstate the floor, by about the primal's distance from the dual.
         slack = abs(self.current.value - dual.primal(beliefs))
         floor = self.current.value - slack - float(dual.cover @ entropies - direction.lower_bound)
-        stride = 2 / (self._rounds + 4)
+        step_size = 2 / (self._rounds + 4)
         # Block descent stalls at regions of weight 0, so every step keeps a little of a positive cover.
-        target = direction.cover + (self._interior - direction.cover) * 0.02 * stride
-        cover = repaired(self._dag.regions, dual.cover + stride * (target - dual.cover))
+        target = direction.cover + (self._interior - direction.cover) * 0.02 * step_size
+        cover = repaired(self._dag.regions, dual.cover + step_size * (target - dual.cover))
         budget.charge(3 * dual.wiring.sweep_seconds)
         following = descend(Dual(dual.wiring, cover), state, budget.counted(np.inf), _DUAL_SWEEPS)
         self.current, self.floor, self._rounds = following, floor, self._rounds + 1
@@ -59,7 +59,7 @@ class ConditionalGradient:
             self._epsilon = 0.05 * weighted / self._dag.regions.variable_count
         self._epsilon = min(max(self._epsilon, 1e-8), 1.0)
         direction = self._barrier.solve(entropies, self._epsilon, _BARRIER_SWEEPS, budget)
-        # Lower the barrier while it causes the error. When the repair does, the sweeps cannot keep up.
+        # Lower epsilon while smoothing causes most of the error. Otherwise the sweeps have not converged, so raise it.
         error = float(direction.cover @ entropies) - direction.lower_bound
         self._epsilon *= 0.85 if direction.smoothing > 0.8 * error else 1.05
         return direction

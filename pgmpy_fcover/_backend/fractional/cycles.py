@@ -6,8 +6,9 @@ from scipy.sparse import csr_array
 from ..model.arrays import BoolArray, IntArray, ragged_range
 from ..runtime.budget import Budget
 
-# The search looks at this many paths of two edges for each edge, or at the floor if that is more.
+# The search looks at this many paths of two edges for each edge.
 _PATHS_PER_EDGE = 16
+# It may always look at this many in all.
 _PATH_FLOOR = 2**18
 
 
@@ -35,7 +36,7 @@ def short_cycles(graph: csr_array, budget: Budget) -> tuple[IntArray, IntArray]:
     middle, ends = middle[order], ends[order]
     budget.check()
     later = np.searchsorted(ends, ends, side="right") - np.arange(len(ends)) - 1
-    one, step = ragged_range(np.minimum(later, _fair_share(later, most)))
+    one, step = ragged_range(np.minimum(later, _common_cap(later, most)))
     other = one + step + 1
     squares = np.column_stack([ends[one] // count, ends[one] % count, middle[one], middle[other]])
     return triangles, squares[~adjacent(middle[one], middle[other])]
@@ -47,13 +48,13 @@ def _paths(graph: csr_array, most: int) -> tuple[IntArray, IntArray, IntArray]:
     degrees = np.diff(graph.indptr)
     middle, position = ragged_range(degrees)
     later = degrees[middle] - position - 1
-    edge, step = ragged_range(np.minimum(later, _fair_share(later, most)))
+    edge, step = ragged_range(np.minimum(later, _common_cap(later, most)))
     return middle[edge], neighbours[edge], neighbours[edge + step + 1]
 
 
-def _fair_share(wishes: IntArray, most: int) -> int:
-    """Return a cap on each wish, at least 1, under which all add up to at most ``most``."""
-    cap = int(wishes.max(initial=1))
-    while cap > 1 and np.minimum(wishes, cap).sum() > most:
+def _common_cap(counts: IntArray, most: int) -> int:
+    """Return a cap on each count, at least 1, under which all add up to at most ``most``."""
+    cap = int(counts.max(initial=1))
+    while cap > 1 and np.minimum(counts, cap).sum() > most:
         cap //= 2
     return cap

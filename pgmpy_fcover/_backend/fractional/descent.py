@@ -11,17 +11,22 @@ from ..model.arrays import CACHED_ENTRIES, FloatArray
 from ..runtime.budget import Budget
 from .dual import Dual
 
-# Steps are over-relaxed by this factor, and carry at most this momentum.
+# Steps are over-relaxed by this factor.
 _RELAXATION = 1.25
+# The momentum grows with each sweep that lowers the dual, up to this.
 _MOST_MOMENTUM = 0.98
-# A check of the beliefs costs as much as a sweep.
+# Convergence is checked at most this often, since a check costs as much as a sweep.
 _SWEEPS_BETWEEN_CHECKS = 3
 # A descent that gains almost nothing in this many sweeps is given up.
 _SWEEPS_TO_STALL = 100
-# A warm-up's least weight starts at this much for each nat that the tables span, and at no less than 5 nats' worth.
-_WARM_WEIGHT_PER_NAT, _LEAST_SPAN = 0.006, 5.0
-# It falls by this factor after this many sweeps, down to the last number. Faster leaves light regions behind.
-_COOLING, _WARM_UP_SWEEPS, _COLD_WEIGHT = 0.3, 25, 2e-4
+# `warmed_up` starts its least weight at this much for each nat that the tables span.
+_WARM_WEIGHT_PER_NAT = 0.006
+# The tables count as spanning at least this many nats.
+_LEAST_SPAN = 5.0
+# Each stage makes this many sweeps, and then lowers the least weight by this factor.
+_WARM_UP_SWEEPS, _COOLING = 25, 0.3
+# The last stage's least weight is above this.
+_COLD_WEIGHT = 2e-4
 
 
 @dataclass(frozen=True, eq=False)

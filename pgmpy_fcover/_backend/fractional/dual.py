@@ -22,7 +22,7 @@ class _StepWeights:
     in_range: bool = True
 
     def soft_max(self, parents: FloatArray, columns: slice) -> FloatArray:
-        """Try the short way until it fails once, which it does when weights get small."""
+        """Skip the shift by the maximum until the exponents leave the range of floats, as small weights make them."""
         weights = self.parent[columns]
         inverse = inverse_of(np.abs(weights)) if self.inverse is None else self.inverse[columns]
         if self.in_range and (values := unshifted_soft_max(parents, weights, inverse)) is not None:
@@ -58,7 +58,7 @@ class Dual:
             edge = None
             if is_signed:
                 edge = np.unique(child.astype(np.intp) * len(cover) + step.parent_of_column, return_inverse=True)[1]
-            inverse = None if wiring.is_lean else self._inverse[step.parent_of_column]
+            inverse = None if wiring.has_short_indices else self._inverse[step.parent_of_column]
             self._weights.append(_StepWeights(parent, inverse, share, edge))
 
     def sweep(self, state: FloatArray, relaxation: float = 1.0) -> None:

@@ -13,11 +13,13 @@ from .dual import Dual
 from .inclusion import strict_supersets
 from .regions import RegionDag, Regions
 
+# The iteration has converged once beliefs disagree, and change, by less than this.
 _AGREEMENT = 1e-9
 _SWEEPS_BETWEEN_CHECKS = 5
 # The iteration has diverged once a message is this large.
 _LARGEST_MESSAGE = 1e7
 PRESETS = ("bethe", "trw")
+# Tree-reweighted numbers average over at least this many spanning forests.
 _FEWEST_FORESTS = 16
 
 

@@ -16,6 +16,7 @@ _WORK_PER_ENTRY = 24
 _WORK_FLOOR = 2**18
 # A cycle through a variable that already has this many adds cost but can take little weight.
 _MOST_CYCLES_AROUND = 24
+# A cluster of scopes that lie in no cycle has at most this many states.
 _CLUSTER_STATES = 256
 
 
@@ -57,18 +58,15 @@ def _chosen_cycles(
         order = np.argsort(crowding, kind="stable")
         usable[order[np.cumsum(costs[order]) > allowance]] = False
         usable &= crowding < _MOST_CYCLES_AROUND
-    kept = np.flatnonzero(usable)
-    return Regions(cycles.variable_count, [cycles.rows(kept[rows]) for rows in groups_of(cycles.lengths[kept])])
+    return Regions(cycles.variable_count, cycles.only(np.flatnonzero(usable)))
 
 
 def _crowding(cycles: Regions, costs: FloatArray, budget: Budget) -> IntArray:
     """Admit cycles in rounds that each allow a variable more of them; return each cycle's allowance."""
     rng, around = np.random.default_rng(0), cycles.around @ (costs > 0)
-    # Where even a cycle's quietest variable has far too many, a random few will do.
-    quietest = np.concatenate([around[block].min(axis=1) for block in cycles.blocks.values()])
-    usable = rng.permutation(
-        np.flatnonzero((costs > 0) & (rng.random(len(costs)) * quietest < 8 * _MOST_CYCLES_AROUND))
-    )
+    # Where every variable of a cycle lies in far too many others, only a random sample is considered.
+    fewest = np.concatenate([around[block].min(axis=1) for block in cycles.blocks.values()])
+    usable = rng.permutation(np.flatnonzero((costs > 0) & (rng.random(len(costs)) * fewest < 8 * _MOST_CYCLES_AROUND)))
     waiting = usable[np.argsort(cycles.lengths[usable], kind="stable")]
     load = [0] * cycles.variable_count
     crowding = np.full(len(cycles), _MOST_CYCLES_AROUND)

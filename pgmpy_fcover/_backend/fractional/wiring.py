@@ -29,9 +29,9 @@ from .inclusion import homes_of
 from .projections import Lattices, projections
 from .regions import RegionDag
 
-# Tables this large lie each in one piece, since a step visits few of them. Smaller ones are interleaved.
+# A table of this many states is contiguous, since a step visits few such tables. Smaller ones are interleaved.
 _STATES_IN_ONE_PIECE = 128
-# Past this many entries in a sweep, a wiring is lean: indices take half the room, and are widened as they are used.
+# Past this many entries in a sweep, indices are stored in 32 bits, and are widened as they are used.
 _MOST_WITH_WIDE_INDICES = 2**22
 
 
@@ -97,7 +97,9 @@ class Wiring:
         self.inherited = inherited
         if inherited is not None:
             self._build_in(inherited)
-        self.is_lean = int(self.sizes[dag.parents].sum()) > _MOST_WITH_WIDE_INDICES and self._entry_count < 2**31
+        self.has_short_indices = (
+            int(self.sizes[dag.parents].sum()) > _MOST_WITH_WIDE_INDICES and self._entry_count < 2**31
+        )
         self.steps = list(self._compile_steps(budget))
         self.visited = sum(batch.parent_entries.size for step in self.steps for batch in step.batches)
         batches = sum(len(step.batches) for step in self.steps)
@@ -205,7 +207,7 @@ class Wiring:
                 chosen = group[chunk]
                 child, nth = ragged_range(edge_counts[chosen])
                 step = self._step(stepping[chosen], first_edge[chosen][child] + nth, child, kept, summed)
-                yield _narrowed(step) if self.is_lean else step
+                yield _narrowed(step) if self.has_short_indices else step
 
     def _step(
         self, regions: IntArray, edges: IntArray, child_of_edge: IntArray, kept: Lattices, summed: Lattices

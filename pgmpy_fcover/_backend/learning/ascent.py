@@ -19,9 +19,9 @@ _REMEMBERED_NUMBERS = 50_000
 _MEMORIES = 20, 50
 # On a bound, L-BFGS restarts after this many iterations, since the scales of the variational parameters change.
 _ROUND_WITH_BOUND = 40
-# A bound has settled when this many iterations gain less than this share of its size.
+# An ascent on a bound has converged when this many iterations gain less than this share of its size.
 _PATIENCE = 10
-_SETTLED_GAIN = 1e-5
+_LEAST_GAIN = 1e-5
 
 
 class Evaluated(NamedTuple):
@@ -82,8 +82,8 @@ class Ascent:
         self.best, self._trail = start, [start.objective]
 
     def run(self, tol: float, budget: Budget) -> bool:
-        """Climb until the budget is spent, or nothing is left to gain; return whether that is so."""
-        while not self._has_settled(tol):
+        """Ascend until convergence or the end of the budget, and return whether it converged."""
+        while not self._has_converged(tol):
             if budget.expired:
                 return False
             before = self.best.objective
@@ -92,11 +92,11 @@ class Ascent:
                 break
         return True
 
-    def _has_settled(self, tol: float) -> bool:
+    def _has_converged(self, tol: float) -> bool:
         best, trail = self.best, self._trail
         if self._likelihood.exact:
             return bool((np.abs(best.gradient) <= tol * self._likelihood.layout.uses).all())
-        return len(trail) > _PATIENCE and trail[-1] - trail[-1 - _PATIENCE] < _SETTLED_GAIN * abs(trail[-1])
+        return len(trail) > _PATIENCE and trail[-1] - trail[-1 - _PATIENCE] < _LEAST_GAIN * abs(trail[-1])
 
     def _round(self, tol: float, budget: Budget) -> None:
         start, preconditioner, scales = self.best, self._preconditioner, self._likelihood.partition.variational_scales()
@@ -118,7 +118,7 @@ class Ascent:
         def after_iteration(intermediate_result: Any) -> None:
             self._trail.append(self.best.objective)
             self._report(self.best)
-            if budget.expired or self._has_settled(tol):
+            if budget.expired or self._has_converged(tol):
                 raise StopIteration
 
         most = 2**30 if self._likelihood.partition.exact else _ROUND_WITH_BOUND

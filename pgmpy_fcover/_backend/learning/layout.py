@@ -11,9 +11,9 @@ from ..model.problem import FactorGroup, Problem, assemble
 
 
 class Layout:
-    """Factor ``f`` holds the entries ``starts[f]:starts[f + 1]``, in C order. Each has several entries.
+    """Factor ``f`` holds the entries ``starts[f]:starts[f + 1]``, in C order. Each has at least two entries.
 
-    ``ties`` maps a factor to its leader, and to the leader's entry that stands for each of its own.
+    ``ties`` maps a tied factor to its leader, whose table it shares, and to the leader's entry for each of its own.
     """
 
     def __init__(self, cards: IntArray, scopes: Sequence[Scope], ties: dict[int, tuple[int, IntArray]]) -> None:

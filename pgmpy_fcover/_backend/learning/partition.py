@@ -15,7 +15,7 @@ from .layout import Layout
 from .peeling import peel
 from .rows import RowSums
 
-# A circuit beats a contraction tree up to about this many links for each factor.
+# A circuit is quicker than a contraction tree up to about this many links for each factor.
 _LINKS_PER_FACTOR = 4000
 _NONE = np.zeros(0)
 
@@ -45,7 +45,7 @@ class Partition(ABC):
 
 
 class NarrowPartition(Partition):
-    """Exact, with no work in Python for each factor."""
+    """Exact, by one circuit. That is quickest for small tables, since it does no work in Python for each factor."""
 
     def __init__(self, sums: RowSums) -> None:
         self._sums, self.price = sums, sums.price

@@ -1,4 +1,4 @@
-"""Plan the elimination of very many small problems at once, a set of variables that share no table at a time."""
+"""Plan the elimination of very many small problems at once. Each level sums out an independent set of variables."""
 
 from typing import NamedTuple
 
@@ -11,14 +11,15 @@ from ..model.arrays import BoolArray, FloatArray, IntArray, joined
 from ..runtime import prices
 from ..runtime.budget import Budget
 
-# Regions up to 2 to this power are taken at once; larger ones wait until no much smaller one is left.
+# Buckets of up to 2 to this power states are eliminated at once. A larger one waits while any has under half its size.
 _FREE_BITS = 6.01
-# Where mean field must finish a component, only regions up to this size go first: it is slow on large messages.
+# In a component that mean field must finish, only buckets of up to this many bits are eliminated, since mean field
+# is slow on large messages.
 _PARTIAL_BITS = 4.01
 
 
 class Peeling(NamedTuple):
-    """The levels, the values that no variable is left in, a variable that each came from, and the other terms."""
+    """The ``roots`` are messages over no variable, from the ``root_variables``. ``left`` is not eliminated."""
 
     levels: list[Levels]
     roots: IntArray
@@ -85,7 +86,7 @@ def peel(
 
 
 def peel_what_fits(cards: IntArray, terms: Terms, start: int, most_links: float, budget: Budget) -> Peeling:
-    """Sum out the components that can be finished, and thin out the others."""
+    """Sum out the components that fit ``most_links``. In the others, sum out only variables with small buckets."""
     peeling = peel(cards, terms, start, most_links, budget)
     if peeling.is_complete:
         return peeling

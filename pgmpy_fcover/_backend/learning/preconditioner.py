@@ -79,7 +79,7 @@ class Preconditioner:
         return gradient if self._root is None else solve_triangular(self._root, gradient, trans="T", check_finite=False)
 
     def shortest(self, parameters: FloatArray) -> FloatArray:
-        """Return parameters of the same distribution, from which steps can reach the least penalty."""
+        """Project onto the span of the coordinates. That keeps the distribution, and minimises the penalty."""
         return _applied(self._projection, parameters)
 
     def whitening_price(self, rows: int, max_bytes: float = np.inf) -> float:

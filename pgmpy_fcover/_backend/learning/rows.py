@@ -16,17 +16,18 @@ from .mean_field import WarmMeanField
 from .peeling import Peeling, peel_what_fits
 
 EMPTY = -1
-# A batch has about this many terms, or this many factors in all its rows.
+# A term is a factor with an empty cell in one row. A batch of rows has about this many terms.
 _BATCH_TERMS = CACHED_ENTRIES
+# A batch has at most about this many pairs of a factor and a row.
 _BATCH_FACTORS = 2**21
 # While a batch is built, it takes about this many bytes for each entry of its terms, and for each factor in each row.
 _ENTRY_BYTES = 250
 _FACTOR_BYTES = 32
 # The sums that are kept may take this share of the memory for tables, so that ln Z has some.
 _KEPT_SHARE = 0.85
-# A batch may always have this many links for each term.
+# A batch's circuit may always have this many links for each term, however short the time.
 _LINKS_PER_TERM = 16
-# Sweeps of mean field in each call. They need not settle, since the next call goes on from there.
+# Mean field makes this many sweeps for each gradient. They need not converge, since the next gradient starts warm.
 _SWEEPS = 3
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -50,7 +51,7 @@ class Rows(NamedTuple):
 
 
 class RowSums:
-    """A weighted sum of logs of sums: exact where a peeling goes, and bounded from below where it ends."""
+    """A weighted sum of logs of sums: exact over the eliminated variables, and by mean field over the rest."""
 
     def __init__(self, cards: IntArray, inputs: int, peeling: Peeling, weights: FloatArray, budget: Budget) -> None:
         self._circuit = Circuit(cards, inputs, peeling.levels, budget)
@@ -88,7 +89,7 @@ def separated(layout: Layout, rows: Rows) -> tuple[FloatArray, Rows]:
 
 
 def filled(layout: Layout, rows: Rows, rng: np.random.Generator) -> Rows:
-    """Fill each empty cell like a random filled one of its variable or, if it has none, with a random state."""
+    """Impute each empty cell from a random filled cell of its variable, or uniformly if the variable is hidden."""
     states = rows.states.copy()
     for variable in np.flatnonzero(states.min(axis=1, initial=0) == EMPTY).tolist():
         is_empty = states[variable] == EMPTY

@@ -1,7 +1,7 @@
-"""Take the bias out of a bound's optimum, by gradients from persistent Gibbs chains.
+"""Stochastic maximum likelihood with persistent Gibbs chains, which removes the bias of a bound's optimum.
 
 Chains that do not mix can lead the parameters anywhere. So they are resampled at each step, and each stage's result
-is judged by annealing, which starts afresh. It is dropped if its estimated objective is clearly below the best so far.
+is validated by annealed importance sampling. It is dropped if its estimated objective is clearly below the best so far.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,24 +24,26 @@ from .rows import Mapper
 
 # The stages take these shares of the time.
 _STAGES = 0.2, 0.3, 0.5
-# Judging all stages takes this share of the time.
-_JUDGING_SHARE = 0.15
+# Validating all stages takes this share of the time.
+_VALIDATION_SHARE = 0.15
 # A stage is dropped if it loses this many nats for each variable, which is about the noise of annealing.
 _NOISE = 4e-4
-# A stage aims at this many steps, and is not begun with fewer than the least.
-_FEWEST_STEPS, _STEPS = 6, 50
+# A stage aims at this many steps.
+_STEPS = 50
+# Sampling is skipped if the first stage has time for fewer steps than this.
+_FEWEST_STEPS = 6
 # Chains move in two batches, so that two threads can share them. A batch has at most this many chains.
 _BATCHES = 2
 _MOST_CHAINS = 512
-# A step goes this share of the way to the peak along its line.
+# A step is this share of Newton's step along its direction.
 _RATE = 0.7
 # A step moves no log entry further than this.
 _LARGEST_MOVE = 0.5
-# A step repeats this share of the last. More would be quicker along shallow directions, and outrun the chains.
+# With more momentum than this, the parameters would move faster than the chains can follow.
 _MOMENTUM = 0.5
 
 
-class _Judged(NamedTuple):
+class _Validated(NamedTuple):
     """A point, an estimate of its objective, and samples from it."""
 
     point: Evaluated
@@ -61,7 +63,7 @@ class SampledAscent:
         self._free, factors = free_variables(gibbs.problem), len(self._layout.sizes)
         self._chains = int(np.clip(2 * CACHED_ENTRIES // len(self._free), 4, _MOST_CHAINS))
         sweep, count = gibbs.fixed_seconds + self._chains * gibbs.particle_seconds, prices.GATHERED * factors
-        # Chains move for as long as it takes to count them, which makes a draw.
+        # Between two draws, the chains sweep for about as long as counting their states takes.
         self._sweeps = max(1, round(self._chains * count / sweep))
         self._draw_price = _BATCHES * (self._sweeps * sweep + self._chains * count)
         self._loading_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
@@ -74,22 +76,26 @@ class SampledAscent:
 
     def improvements(self, starts: list[Evaluated], budget: Budget, tick: Callable[[], None]) -> Iterator[Evaluated]:
         """Yield the best start unless it is the first, then each stage that is kept. ``tick`` follows each step."""
-        judging = _JUDGING_SHARE * budget.remaining / len(_STAGES)
-        kept = max((self._judged(start, judging, budget) for start in starts), key=lambda judged: judged.objective)
+        validating = _VALIDATION_SHARE * budget.remaining / len(_STAGES)
+        kept = max(
+            (self._validated(start, validating, budget) for start in starts), key=lambda validated: validated.objective
+        )
         if kept.point is not starts[0]:
             yield kept.point
         best, rate = kept.objective, _RATE
         for stage, share in enumerate(_STAGES):
-            seconds = budget.remaining * share / sum(_STAGES[stage:]) - judging
+            seconds = budget.remaining * share / sum(_STAGES[stage:]) - validating
             parameters = self._climbed(kept, rate, budget.part(seconds), tick)
-            judged = self._judged(self._likelihood.at(parameters, kept.point.variational, budget), judging, budget)
-            if judged.objective > best - _NOISE * len(self._free):
-                kept, best = judged, max(best, judged.objective)
+            validated = self._validated(
+                self._likelihood.at(parameters, kept.point.variational, budget), validating, budget
+            )
+            if validated.objective > best - _NOISE * len(self._free):
+                kept, best = validated, max(best, validated.objective)
                 yield kept.point
             else:
                 rate /= 2
 
-    def _judged(self, point: Evaluated, seconds: float, budget: Budget) -> _Judged:
+    def _validated(self, point: Evaluated, seconds: float, budget: Budget) -> _Validated:
         annealer = Annealer(self._layout.problem(point.parameters[self._layout.parameter_of]), self._max_bytes)
         # The first run finds where the temperatures are needed.
         for share in (1 - ATTEMPT_SHARE, ATTEMPT_SHARE):
@@ -97,9 +103,9 @@ class SampledAscent:
             with self._pace.measuring(budget):
                 particles = annealer.run(price, self._rng, budget)
         gap = max(point.log_partition - particles.log_estimate, 0.0)
-        return _Judged(point, point.objective + self._likelihood.share * gap, particles)
+        return _Validated(point, point.objective + self._likelihood.share * gap, particles)
 
-    def _climbed(self, start: _Judged, rate: float, budget: Budget, tick: Callable[[], None]) -> FloatArray:
+    def _climbed(self, start: _Validated, rate: float, budget: Budget, tick: Callable[[], None]) -> FloatArray:
         """Return the mean of the later steps' parameters, in which their noise cancels."""
         likelihood, parameters, total = self._likelihood, start.point.parameters, budget.remaining
         batches = self._drawn(start.particles.states, start.particles.weights)
@@ -112,7 +118,7 @@ class SampledAscent:
             gradient = likelihood.gradient(parameters, likelihood.clamped.at(logs, budget)[1], marginals)
             move = _MOMENTUM * move + rate * self._newton_move(gradient, batches)
             move *= _LARGEST_MOVE / max(np.abs(move).max(), _LARGEST_MOVE)
-            parameters, batches = parameters + move, self._followed(move, batches)
+            parameters, batches = parameters + move, self._resampled(move, batches)
             if budget.remaining < MAIN_SHARE * total:
                 averaged += 1
                 mean = mean + (parameters - mean) / averaged
@@ -137,7 +143,7 @@ class SampledAscent:
         return np.sum(list(self._mapper(counted, range(_BATCHES))), axis=0)
 
     def _newton_move(self, gradient: FloatArray, batches: list[FloatArray]) -> FloatArray:
-        """Return the move to the peak along the gradient. The curvature is the variance of the change in energy."""
+        """Return Newton's step along the gradient. The curvature is the variance of the energy's change."""
         direction = self._preconditioner.step(self._preconditioner.gradient(gradient))
         energies = np.concatenate([self._energies(direction, batch) for batch in batches])
         curvature = self._likelihood.share * energies.var() + self._likelihood.ridge * (direction @ direction)
@@ -146,11 +152,10 @@ class SampledAscent:
 
     def _energies(self, move: FloatArray, batch: FloatArray) -> FloatArray:
         """Return how a move of the parameters changes each chain's log score."""
-        return move[self._layout.parameter_of][self._layout.entries(with_all_rows(self._problem, batch, np.intp))].sum(
-            axis=0
-        )
+        entries = self._layout.entries(with_all_rows(self._problem, batch, np.intp))
+        return move[self._layout.parameter_of][entries].sum(axis=0)
 
-    def _followed(self, move: FloatArray, batches: list[FloatArray]) -> list[FloatArray]:
+    def _resampled(self, move: FloatArray, batches: list[FloatArray]) -> list[FloatArray]:
         """Resample the chains for a move. That shifts them between modes which Gibbs moves would never leave."""
         weights = normalised(np.concatenate([self._energies(move, batch) for batch in batches]))[0]
         return self._drawn(np.hstack(batches), weights)

@@ -1,4 +1,4 @@
-"""Fit a network's tables to data: exactly where elimination fits, and else by a bound and then by samples."""
+"""Fit a network's tables to data: exactly where elimination fits, and otherwise by a bound and then by samples."""
 
 import contextlib
 import math
@@ -34,27 +34,27 @@ _FEWEST_GRADIENTS = 50
 # Without a time limit, an exact gradient may take this many priced seconds, and the fit gets this many of them.
 _DEFAULT_GRADIENT_PRICE = 0.5
 _DEFAULT_GRADIENTS = 80
-# A tree is improved if its price is within this factor of fitting.
-_HOPEFUL_FACTOR = 30
+# The search for a cheaper contraction tree goes on only if the best so far is at most this many times too costly.
+_MOST_EXCESS = 30
 # The search for a tree takes no longer than this many gradients.
 _SEARCH_GRADIENTS = 4
-# Min-fill takes about this many times its nominal price on these graphs. If that is too long, a sweep is used.
+# Min-fill takes about this many times its nominal price on these graphs. If that is too long, a sweep orders them.
 _GREEDY_FACTOR = 5
 # Hidden variables get up to this many random starts.
 _STARTS = 4
-# Split buckets are sized so that this many gradients fit their share of the time.
+# Mini-buckets are sized so that this many gradients fit their share of the time.
 _BOUND_GRADIENTS = 300
-# A random start spreads a variable's log odds about this far. Less lingers where hidden states are all alike, and
-# more ends on lower peaks.
+# A random start spreads a variable's log odds about this far. With less, the fit is slow to leave the saddle point
+# at which all hidden states are alike. With more, it ends in worse local maxima.
 _START_SPREAD = 0.25
-# With no penalty at all, the logs of unseen combinations run off past what floats hold. This moves marginals by 1e-7.
+# The penalty is at least this, so that the entries of unseen combinations do not underflow. It moves marginals by 1e-7.
 _LEAST_RIDGE = 2e-9
 
 
 class Settings(NamedTuple):
     """``ridge`` weighs the penalty against the mean log likelihood.
 
-    If the caller ``counts_iterations``, an exact fit needs no other limit.
+    ``counts_iterations`` says that the caller limits the iterations, so that an exact fit needs no limit on its work.
     """
 
     ridge: float
@@ -147,7 +147,7 @@ class Learning:
         return Likelihood(layout, clamped, partition, self._share, self.settings.ridge)
 
     def _whiten_if_it_pays(self, gradient_price: float, budget: Budget) -> None:
-        """Use the data's correlations. They tell how the likelihood curves, but not how a loose bound does."""
+        """Precondition by the data's covariance, which is near the Hessian of the likelihood but not of a bound."""
         count = min(len(self._rows.weights), WHITENING_ROWS)
         affordable = min(PREPARATION_SHARE * budget.remaining, 2 * _FEWEST_GRADIENTS * gradient_price)
         if not self._has_hidden and self._preconditioner.whitening_price(count, self._method.max_bytes) < affordable:
@@ -175,7 +175,7 @@ class Learning:
         seconds = search.pace.price(budget.remaining, budget)
         allowed = _DEFAULT_GRADIENT_PRICE if budget.is_counted else seconds / _FEWEST_GRADIENTS
         allowed -= prices.CALLS * search.problem.factor_count
-        while (price := BACKWARD_FACTOR * search.forecast()[0]) < _HOPEFUL_FACTOR * allowed:
+        while (price := BACKWARD_FACTOR * search.forecast()[0]) < _MOST_EXCESS * allowed:
             if search.spent >= min(_SEARCH_GRADIENTS * price, TRIAL_SHARE / 2 * seconds):
                 break
             search.improve(budget)
@@ -199,7 +199,7 @@ class Learning:
             report()
 
         for _ in range(_STARTS if is_hidden else 1):
-            parameters = self._scattered(centre) if is_hidden else centre
+            parameters = self._perturbed(centre) if is_hidden else centre
             offer(start := likelihood.at(parameters, likelihood.partition.first_variational, budget))
             converged |= Ascent(likelihood, self._preconditioner, start, offer).run(self.settings.tol, budget)
             if budget.remaining < (1 - TRIAL_SHARE) * total:
@@ -207,7 +207,7 @@ class Learning:
         assert best is not None
         return best, converged
 
-    def _scattered(self, parameters: FloatArray) -> FloatArray:
+    def _perturbed(self, parameters: FloatArray) -> FloatArray:
         degree = self._layout.strides.nnz / np.count_nonzero(self._layout.cards > 1)
         return self._preconditioner.shortest(self._rng.normal(parameters, _START_SPREAD / math.sqrt(degree)))
 
@@ -221,7 +221,7 @@ class Learning:
         given = self.fit.parameters
         starts = [self._ascend(likelihood, fitting.fraction(PREPARATION_SHARE), report)[0]]
         if not self._is_cold:
-            # An earlier fit's tables may be far better than the bound can tell.
+            # A warm start's tables may have a higher likelihood than the bound's optimum, so both are compared.
             starts.append(likelihood.at(given, starts[0].variational, fitting))
         self._whiten_if_it_pays(math.inf, fitting)
         for point in sampler.improvements(starts, fitting, tick):

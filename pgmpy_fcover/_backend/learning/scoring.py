@@ -15,7 +15,7 @@ from ..solver import Method
 from .layout import Layout
 from .rows import EMPTY, Mapper, Rows, batch_of, batched, separated
 
-# Rows that are scored just once get this many links in all.
+# The circuits for scoring may have this many links in all. That is more than in a fit, since they run only once.
 _LINKS = 2**27
 # A row that must be eliminated by itself may take this many priced seconds.
 _ROW_WORK = 60.0
@@ -29,9 +29,9 @@ class ClampedLogZ(NamedTuple):
 
 
 def clamped_log_z(
-    layout: Layout, rows: Rows, logs: FloatArray, method: Method, insists: bool, mapper: Mapper
+    layout: Layout, rows: Rows, logs: FloatArray, method: Method, must_be_exact: bool, mapper: Mapper
 ) -> ClampedLogZ:
-    """Return the weighted sum of the rows' clamped ln Z. If it ``insists``, wide rows are eliminated one by one."""
+    """Return the weighted sum of the rows' clamped ln Z. If it ``must_be_exact``, wide rows are solved one by one."""
 
     def scored(part: tuple[Rows, float]) -> tuple[Rows, ClampedLogZ]:
         counts, sums = batch_of(layout, *part, Budget())
@@ -40,7 +40,7 @@ def clamped_log_z(
     counts, gaps = separated(layout, rows)
     parts = [ClampedLogZ(float(counts @ logs), True)]
     for own, found in mapper(scored, batched(layout, gaps, _LINKS, method.max_bytes)):
-        parts.append(found if found.exact or not insists else _one_by_one(layout, own, logs, method) or found)
+        parts.append(found if found.exact or not must_be_exact else _one_by_one(layout, own, logs, method) or found)
     return ClampedLogZ(math.fsum(found.value for found in parts), all(found.exact for found in parts))
 
 

@@ -16,10 +16,11 @@ from .partition import Bound, Partition
 
 # Regions are made to agree on at most this many states. More would tighten the bound, and slow the optimiser.
 _MATCHED_STATES = 16
-# A region keeps this part of an even share of the weight. With less, the bound would not be smooth.
+# A mini-bucket keeps at least this part of an even share of its bucket's weight. That keeps the bound smooth.
 _WEIGHT_FLOOR = 0.1
-# A shift's belief counts as at least this in its scale, since it may grow.
+# In the estimate of a shift's curvature, a belief counts as at least this, since an unlikely state may become likely.
 _LEAST_BELIEF = 0.01
+# Mini-buckets may always have this many states.
 _SMALLEST_REGION = 4
 
 

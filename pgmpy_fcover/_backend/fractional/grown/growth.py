@@ -1,4 +1,4 @@
-"""The next region graph: add clusters with their intersections, drop useless regions, and carry the messages over.
+"""The next region graph: add clusters with tsuccessor intersections, drop useless regions, and carry the messages over.
 
 A message is added to one table and taken from another, so any set of them leaves the dual a bound.
 """
@@ -26,22 +26,22 @@ from ..wide.partitions import Partitioner, varied
 from ..wiring import Messages, Wiring
 
 # A grown region is dropped below this weight, unless its log table spans more than this many nats.
-_DEAD_WEIGHT = 0.005
+_DROPPED_WEIGHT = 0.005
 _FLAT_TABLE = 0.1
-# Each growth gives maximal regions at least this weight, since their messages move in proportion to it.
-_REVIVED_WEIGHT = 0.03
+# Each growth gives maximal regions at least this weight, since tsuccessor messages move in proportion to it.
+_LEAST_MAXIMAL_WEIGHT = 0.03
 # New clusters start with this share of the weight. The least weights around a variable add up to no more.
 _NEW_WEIGHT = 0.25
 # Each pair in a factor is credited with this share of the factor's total correlation.
 _WHOLE_SHARE = 0.2
 # The best of this many random partitions is taken.
 _TRIES = 4
-# A variable lies in at most this many grown regions on average, since their intersections grow with the square.
+# A variable lies in at most this many grown regions on average, since tsuccessor intersections grow with the square.
 _MOST_AROUND = 20
 
 
 def dependence_of(problem: Problem, iterate: Iterate) -> tuple[csr_array, FloatArray]:
-    """Return the pairs of variables that share a factor, as rows, and their mutual information in its belief."""
+    """Return the pairs of variables that share a factor, as rows, and tsuccessor mutual information in its belief."""
     wiring, beliefs = iterate.dual.wiring, iterate.dual.beliefs(iterate.state)
     regions, pairs, strengths = wiring.dag.regions, [], []
     # A component that is one region has no singletons, and nothing to gain.
@@ -93,14 +93,14 @@ def next_graph(
         budget.check()
         fresh = Regions(base.variable_count, blocks_of(clusters))
         closed = _closed(base, [*old.only(outer), *(block for length, block in fresh.blocks.items() if length > 1)])
-        useful = inner[(old_cover[inner] > _DEAD_WEIGHT)]
+        useful = inner[(old_cover[inner] > _DROPPED_WEIGHT)]
         regions = Regions(base.variable_count, [*closed.blocks.values(), *old.only(useful)])
         # Regions that have no place in the new graph are at -1, the spare entry.
         weights, positions = np.zeros(len(regions) + 1), fresh.positions_in(regions)
         weights[old.positions_in(regions)] = old_cover * (1 - _NEW_WEIGHT)
         weights[positions] += _NEW_WEIGHT
-        revived = floors(regions, _REVIVED_WEIGHT * _is_maximal(regions), _NEW_WEIGHT)
-        cover = balanced(regions, np.maximum(weights[:-1], revived), budget)
+        least = floors(regions, _LEAST_MAXIMAL_WEIGHT * _is_maximal(regions), _NEW_WEIGHT)
+        cover = balanced(regions, np.maximum(weights[:-1], least), budget)
         sizes = regions.sizes(wiring.cards)
         dag = routed_dag(regions, sizes, cover)
         budget.charge(2 * prices.SETUP + prices.FACTOR * regions.members.nnz)
@@ -114,7 +114,7 @@ def next_graph(
 
 
 def _useful(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
-    """Return the maximal grown regions that still serve, and the other grown ones; the most useful first.
+    """Return the maximal grown regions that still lower the bound, and the other grown ones; the most useful first.
 
     A maximal region without weight may yet rule out beliefs that the others allow. Its table then is not flat.
     """
@@ -125,7 +125,7 @@ def _useful(base: Regions, iterate: Iterate) -> tuple[IntArray, IntArray]:
     grown = np.delete(np.arange(len(regions)), base.positions_in(regions))
     grown = grown[np.argsort(-(cover * regions.lengths / wiring.sizes)[grown], kind="stable")]
     is_maximal = wiring.dag.is_maximal[grown]
-    outer, inner = grown[is_maximal & ((cover > _DEAD_WEIGHT) | (spans > _FLAT_TABLE))[grown]], grown[~is_maximal]
+    outer, inner = grown[is_maximal & ((cover > _DROPPED_WEIGHT) | (spans > _FLAT_TABLE))[grown]], grown[~is_maximal]
     room = _MOST_AROUND * (wiring.cards > 1).sum()
     return outer[np.cumsum(regions.lengths[outer]) <= room], inner[np.cumsum(regions.lengths[inner]) <= room]
 
@@ -158,21 +158,21 @@ def _messages_for(regions: Regions, wiring: Wiring, state: FloatArray) -> Messag
     old = wiring.dag.regions
     children, parents, states, values = _entries(wiring, state)
     position = old.positions_in(regions)
-    heir = _heirs(wiring.dag, position)
-    kept = (position[children] >= 0) & (heir[parents] >= 0)
-    pairs, pair = np.unique(position[children[kept]] * len(regions) + heir[parents[kept]], return_inverse=True)
+    successor = _successors(wiring.dag, position)
+    kept = (position[children] >= 0) & (successor[parents] >= 0)
+    pairs, pair = np.unique(position[children[kept]] * len(regions) + successor[parents[kept]], return_inverse=True)
     senders, receivers = np.divmod(pairs, len(regions))
     starts = starts_of(regions.sizes(wiring.cards).astype(np.intp)[senders])
     return Messages(senders, receivers, sum_by(starts[pair] + states[kept], values[kept], starts[-1]))
 
 
-def _heirs(dag: RegionDag, position: IntArray) -> IntArray:
+def _successors(dag: RegionDag, position: IntArray) -> IntArray:
     """Return the region that takes over each region's incoming messages: itself, an ancestor that is kept, or -1."""
-    heirs = position.copy()
+    successors = position.copy()
     orphaned = np.flatnonzero(position[dag.children] < 0)
     for edges in groups_of(-dag.regions.lengths[dag.children[orphaned]]):
-        np.maximum.at(heirs, dag.children[orphaned[edges]], heirs[dag.parents[orphaned[edges]]])
-    return heirs
+        np.maximum.at(successors, dag.children[orphaned[edges]], successors[dag.parents[orphaned[edges]]])
+    return successors
 
 
 def _entries(wiring: Wiring, state: FloatArray) -> tuple[IntArray, IntArray, IntArray, FloatArray]:

@@ -1,4 +1,4 @@
-"""Tightening with automatic regions: reweight and grow them by turns."""
+"""Tightening with automatic regions: move the covering numbers, and add larger regions, by turns."""
 
 import math
 from collections.abc import Callable
@@ -31,21 +31,21 @@ _FIRST_STATES = 64
 # Each growth allows clusters this many times more states.
 _STATES_FACTOR = 4
 # A growth is begun only if there is time for this many sweeps of the new graph.
-_SWEEPS_TO_PROFIT = 60
+_FEWEST_SWEEPS_AFTER_GROWTH = 60
 # Each iteration makes this many sweeps. With fewer, the next step in the cover would follow wrong entropies.
 _SWEEPS = 10
 # Without a time limit, an iteration may sweep for this many priced seconds, so that small models converge.
 _CHEAP_ROUND = 0.04
 # The cover is reweighted this often between growths, and twice as often at the largest size.
 _ROUNDS = 2
-# At a stride of 1, the barrier's weight is this share of a variable's mean entropy.
+# At a step size of 1, the barrier's weight is this share of a variable's mean entropy.
 _BARRIER = 0.25
-# At a stride of 1, a step goes this share of the way to HiGHS's cover.
+# At a step size of 1, a step goes this share of the way to HiGHS's cover.
 _VERTEX_STEP = 0.1
-# The stride grows by this factor after a round that lowers the bound, and halves after one that does not.
-_BOLDER = 1.25
-_STRIDES = 0.01, 8.0
-# Regions get larger only if this many partitions of the larger size would fit: a few small ones beat one large one.
+# The step size grows by this factor after a round that lowers the bound, and halves after one that does not.
+_STEP_GROWTH = 1.25
+_STEP_SIZES = 0.01, 8.0
+# Regions get larger only if this many partitions of the larger size fit, since a cover needs several.
 _PARTITIONS_THAT_FIT = 4
 # Sweeps end early once each gains less than this share of the tolerance.
 _LEAST_GAIN = 0.02
@@ -56,8 +56,8 @@ Sweep = Callable[[Dual, FloatArray], Iterate]
 
 
 @dataclass(frozen=True, eq=False)
-class _Generation:
-    """The last growth."""
+class _Growth:
+    """A growth is an iteration that adds clusters. This records the latest."""
 
     number: int
     max_states: int
@@ -65,7 +65,7 @@ class _Generation:
     # The entries that its clusters add to a sweep, roughly.
     cost: float
     # The best bound before it, and before each earlier growth of this size.
-    milestones: tuple[float, ...]
+    earlier_bounds: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +73,18 @@ class _GrowthState:
     """All that an iteration changes. It is replaced whole, so Ctrl-C loses only that iteration."""
 
     iterate: Iterate
-    generation: _Generation
+    growth: _Growth
     duals: FloatArray
     best: Iterate
     # What other weights on the same regions could still gain.
     optimality_gap: float = math.inf
-    stride: float = 1.0
+    step_size: float = 1.0
     # The rounds of reweighting since the last growth.
     rounds: int = 0
 
 
 class GrowingSchedule:
-    """Column generation around Figures 1 and 2. The clock decides only when to stop growing."""
+    """Column growth around Figures 1 and 2. The clock decides only when to stop growing."""
 
     def __init__(self, problem: Problem, start: Iterate, max_states: int, max_bytes: float, uses_highs: bool) -> None:
         wiring = start.dual.wiring
@@ -95,7 +95,7 @@ class GrowingSchedule:
         self._most_visited = min(wiring.visited + self._room, SWEEP_SIZE.maximum)
         # Where no two neighbours fit together, regions are at their largest already.
         can_grow = any(math.prod(sorted(t.shape[1:])[:2]) <= max_states for _, t in problem.groups if t.ndim > 2)
-        first = _Generation(0, 0 if can_grow else max_states, False, 0.0, (start.value,))
+        first = _Growth(0, 0 if can_grow else max_states, False, 0.0, (start.value,))
         self._state = _GrowthState(start, first, np.zeros(len(problem.cards)), start)
         self._pace = Pace()
 
@@ -121,12 +121,12 @@ class GrowingSchedule:
 
     def has_converged(self, tol: float) -> bool:
         """Whether regions are as large as they can be, and neither they nor their weights gain ``tol`` any more."""
-        state, generation = self._state, self._state.generation
+        state, growth = self._state, self._state.growth
         if not state.rounds or not self._is_at_largest():
             return False
-        if not generation.has_new_regions and state.optimality_gap <= tol:
+        if not growth.has_new_regions and state.optimality_gap <= tol:
             return True
-        return len(generation.milestones) > _PATIENCE and generation.milestones[-_PATIENCE - 1] - state.best.value < tol
+        return len(growth.earlier_bounds) > _PATIENCE and growth.earlier_bounds[-_PATIENCE - 1] - state.best.value < tol
 
     def _reweight(self, state: _GrowthState, sweep: Sweep, budget: Budget) -> _GrowthState:
         """Take a step in the cover by Theorem 5, and sweep."""
@@ -136,30 +136,33 @@ class GrowingSchedule:
         entropy = float((dual.cover * entropies).sum())
         if self._uses_highs:
             vertex = solve_with_highs(regions, entropies, budget)
-            cover = positive_cover(regions, dual.cover + _VERTEX_STEP * state.stride * (vertex.cover - dual.cover))
+            cover = positive_cover(regions, dual.cover + _VERTEX_STEP * state.step_size * (vertex.cover - dual.cover))
             duals = vertex.duals
         else:
-            epsilon = max(_BARRIER * entropy / (self._problem.cards > 1).sum(), 1e-6) / state.stride
+            epsilon = max(_BARRIER * entropy / (self._problem.cards > 1).sum(), 1e-6) / state.step_size
             cover, duals = cheaper_cover(regions, DualCover(dual.cover, state.duals), entropies, epsilon, budget)
         after = sweep(Dual(dual.wiring, cover), before.state)
-        stride = state.stride * _BOLDER if after.value < before.value else state.stride / 2
+        step_size = state.step_size * _STEP_GROWTH if after.value < before.value else state.step_size / 2
         return replace(
             state,
             iterate=after,
             duals=duals,
             optimality_gap=max(entropy - least_entropy(regions, entropies, duals), 0.0),
-            stride=float(np.clip(stride, *_STRIDES)),
+            step_size=float(np.clip(step_size, *_STEP_SIZES)),
             rounds=state.rounds + 1,
         )
 
     def _grow(self, max_states: int, sweep: Sweep, budget: Budget) -> _GrowthState:
         """Add a partition into clusters, drop dead regions, and sweep from the old messages."""
-        state, earlier = self._state, self._state.generation
+        state, earlier = self._state, self._state.growth
         clusters, fresh, max_states = self._propose(max_states, budget)
-        milestones = (*(earlier.milestones[-_PATIENCE:] if max_states == earlier.max_states else ()), state.best.value)
-        generation = _Generation(earlier.number + 1, max_states, fresh, 0.0, milestones)
+        earlier_bounds = (
+            *(earlier.earlier_bounds[-_PATIENCE:] if max_states == earlier.max_states else ()),
+            state.best.value,
+        )
+        growth = _Growth(earlier.number + 1, max_states, fresh, 0.0, earlier_bounds)
         if not fresh:
-            return self._reweight(replace(state, generation=generation, rounds=0), sweep, budget)
+            return self._reweight(replace(state, growth=growth, rounds=0), sweep, budget)
         dag, cover = next_graph(self._base, state.iterate, clusters, self._most_visited, budget)
         wiring = rewired(self._problem, state.iterate, dag, budget)
         if not wiring.feasible:
@@ -169,8 +172,8 @@ class GrowingSchedule:
         return replace(
             state,
             iterate=sweep(Dual(wiring, cover), wiring.blank_state()),
-            generation=replace(generation, cost=states * wiring.visited / len(wiring.potentials)),
-            stride=min(state.stride, 1.0),
+            growth=replace(growth, cost=states * wiring.visited / len(wiring.potentials)),
+            step_size=min(state.step_size, 1.0),
             rounds=0,
         )
 
@@ -182,12 +185,12 @@ class GrowingSchedule:
         state, regions = self._state, self.current.dual.wiring.dag.regions
         pairs, strengths = dependence_of(self._problem, state.iterate)
         budget.charge(2 * self._sweep_work())
-        rng = np.random.default_rng(state.generation.number)
+        rng = np.random.default_rng(state.growth.number)
         while True:
             clusters = clusters_of(pairs, strengths, self._problem.cards, max_states, rng, budget)
             found = Regions(regions.variable_count, blocks_of(clusters))
             is_new = bool((found.positions_in(regions)[found.lengths > 1] < 0).any())
-            if is_new or max_states in (self._max_states, state.generation.max_states):
+            if is_new or max_states in (self._max_states, state.growth.max_states):
                 return clusters, is_new, max_states
             max_states = min(max_states * _STATES_FACTOR, self._max_states)
 
@@ -195,26 +198,29 @@ class GrowingSchedule:
         return self._state.rounds >= (2 * _ROUNDS if self._is_at_largest() else _ROUNDS)
 
     def _is_at_largest(self) -> bool:
-        return self._larger_states() == self._state.generation.max_states
+        return self._larger_states() == self._state.growth.max_states
 
     def _larger_states(self) -> int:
         """Return the next cap on clusters, as far as ``max_region_states`` and memory allow."""
-        generation = self._state.generation
-        larger = min(max(generation.max_states * _STATES_FACTOR, self._first_states), self._max_states)
-        return larger if self._cost_at(larger) * _PARTITIONS_THAT_FIT <= self._room else generation.max_states
+        growth = self._state.growth
+        larger = min(max(growth.max_states * _STATES_FACTOR, self._first_states), self._max_states)
+        return larger if self._cost_at(larger) * _PARTITIONS_THAT_FIT <= self._room else growth.max_states
 
     def _affordable_states(self, budget: Budget) -> int:
-        """Return the cap for a growth that has time to pay, or 0."""
+        """Return the cap on clusters for a growth that leaves time to sweep the new graph, or 0."""
         wiring = self.current.dual.wiring
         work_left = self._pace.price(budget.remaining, budget) - 2 * prices.FACTOR * wiring.dag.regions.members.nnz
-        for max_states in (self._larger_states(), self._state.generation.max_states):
-            if _SWEEPS_TO_PROFIT * self._sweep_work() * (1 + self._cost_at(max_states) / wiring.visited) <= work_left:
+        for max_states in (self._larger_states(), self._state.growth.max_states):
+            if (
+                _FEWEST_SWEEPS_AFTER_GROWTH * self._sweep_work() * (1 + self._cost_at(max_states) / wiring.visited)
+                <= work_left
+            ):
                 return max_states
         return 0
 
     def _cost_at(self, max_states: int) -> float:
-        generation = self._state.generation
-        return generation.cost * max_states / max(generation.max_states, 1)
+        growth = self._state.growth
+        return growth.cost * max_states / max(growth.max_states, 1)
 
     def _sweep_work(self) -> float:
         return self.current.dual.wiring.step_seconds

@@ -22,7 +22,7 @@ def is_slow_to_wire(problem: Problem) -> bool:
 
 
 class DeferredSolver(CoverSolver):
-    """It gives the crude bound until a call has made the ``wired`` solver, and then that one's answers."""
+    """It gives `Problem.crude_bound` until a call has made the ``wired`` solver, and then that one's answers."""
 
     def __init__(self, problem: Problem, method: TabulatedMethod) -> None:
         super().__init__(assemble(problem.cards, problem.groups, problem.constant) if problem.keeps_scopes else problem)

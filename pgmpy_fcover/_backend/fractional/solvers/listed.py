@@ -27,7 +27,7 @@ from .wide import MOST_TABULATED_STATES, WideSolver
 
 # Regions that could be tabulated are eliminated if that visits this many times fewer entries.
 _LEAST_SAVING = 4
-# A covering number up to this is 0 but for rounding.
+# A covering number up to this counts as 0.
 _NO_NUMBER = 1e-9
 # A sweep over more table entries than this is slower than elimination.
 _SLOW_SWEEP = 2**22
@@ -46,7 +46,7 @@ def needs_elimination(problem: Problem, dag: RegionDag, cover: FloatArray | None
     """Whether some of the regions cannot be tabulated, or are far cheaper to eliminate."""
     sizes, is_scope = np.minimum(dag.regions.sizes(problem.cards), 1e100), _are_scopes(dag.regions, problem)
     if cover is not None and (cover > _NO_NUMBER)[~is_scope & (sizes > _MOST_SHARED_STATES)].any():
-        # Figure 1 stalls at factors without a number, unless larger regions hold them, and is slow where many do.
+        # Figure 1 stalls at a factor with the number 0 that no larger region holds. It is slow if many hold one.
         is_bare, is_joint = cover <= _NO_NUMBER, is_scope & (dag.regions.lengths > 1)
         is_slow = is_bare[is_joint & ~dag.is_maximal].all() and sizes[dag.parents].sum() > _SLOW_SWEEP
         if is_slow or (is_bare & is_joint & dag.is_maximal).any():

@@ -19,7 +19,7 @@ from ..dual import Dual
 from ..grown.schedule import GrowingSchedule
 from ..inclusion import build_dag
 from ..regions import RegionDag, Regions
-from ..routing import is_starved, routed_dag
+from ..routing import has_light_relay, routed_dag
 from ..signed import find_stationary_point
 from ..small_regions import automatic_regions
 from ..wiring import Wiring
@@ -211,7 +211,7 @@ class FractionalSolver(CoverSolver):
             self._method.cover is None
             or first.converged
             or budget.past_deadline
-            or not is_starved(self._first_dag, cover)
+            or not has_light_relay(self._first_dag, cover)
         ):
             return
         wiring = wire(self._scoped, routed_dag(self.regions, self._wiring.sizes.astype(float), cover))

@@ -23,22 +23,24 @@ STEPS_PER_ROUND = 6
 # A region with the number 0 is evaluated at this weight, which can only raise the bound, by less than rounding.
 _NO_WEIGHT = 1e-14
 _ROUNDING = 2.0**-52
-# Steep tables make the dual hard to descend, so weights start higher: by a factor of 1 for so many nats at a variable.
-_NATS_PER_DEGREE = 6.0
+# Strong couplings make the dual nearly nonsmooth, so it is annealed: all weights start multiplied by a temperature.
+# That is the range of the log tables around a variable, in units of this many nats.
+_NATS_PER_TEMPERATURE = 6.0
+# The temperature starts no higher than this.
 _HIGHEST_TEMPERATURE = 30.0
 # The weights are back at the covering numbers after this share of the annealing.
 _COOLING_SHARE = 0.6
-# Tables that lie only in light regions do the same. Their least weight falls over this range during the annealing.
+# Tables that lie only in light regions also make it nonsmooth. Their least weight is annealed over this range.
 _FIRST_LIGHT_WEIGHT, _ANNEALED_LIGHT_WEIGHT = 0.1, 3e-3
 # After the annealing, it falls on to this.
 _LAST_LIGHT_WEIGHT = 1e-5
 # An annealing takes a number of rounds in this range: the fewest on a smooth dual, and else as many as fit the time.
 _QUICK_ANNEALING_ROUNDS, _MOST_ANNEALING_ROUNDS = 2, 30
-# A dual counts as rugged above this first temperature, or with light regions for this share of the tables.
-_RUGGED_TEMPERATURE = 1.3
-_RUGGED_SHARE = 0.01
+# A dual counts as nonsmooth above this first temperature, or with light regions for this share of the tables.
+_NONSMOOTH_TEMPERATURE = 1.3
+_NONSMOOTH_SHARE = 0.01
 # The range of the step toward the cover of least entropy. It halves whenever it does not lower the bound.
-_FIRST_STRIDE, _SHORTEST_STRIDE = 0.25, 0.002
+_FIRST_STEP, _SHORTEST_STEP = 0.25, 0.002
 # Figure 2 makes this many sweeps, with a barrier of this share of a variable's mean entropy.
 _BARRIER_SWEEPS = 60
 _BARRIER = 0.01
@@ -46,15 +48,15 @@ _BARRIER = 0.01
 _SLOW_GAIN = 0.05
 
 
-def are_steep(tables: Tables) -> bool:
-    """Whether the tables alone make the dual of any cover rugged."""
-    return _first_temperature(tables) > _RUGGED_TEMPERATURE
+def are_strongly_coupled(tables: Tables) -> bool:
+    """Whether the tables alone make the dual of any cover nonsmooth."""
+    return _first_temperature(tables) > _NONSMOOTH_TEMPERATURE
 
 
 def _first_temperature(tables: Tables) -> float:
     """Return the factor by which weights are raised when the annealing starts."""
     squares = float((tables.arities * (tables.arities > 1)) @ tables.spans**2)
-    return min(max(math.sqrt(squares / len(tables.variables)) / _NATS_PER_DEGREE, 1.0), _HIGHEST_TEMPERATURE)
+    return min(max(math.sqrt(squares / len(tables.variables)) / _NATS_PER_TEMPERATURE, 1.0), _HIGHEST_TEMPERATURE)
 
 
 class WideBound(NamedTuple):
@@ -81,7 +83,7 @@ class _CoverState:
     # What the last round gained, and what other numbers might.
     gain: float = math.inf
     optimality_gap: float = math.inf
-    stride: float = _FIRST_STRIDE
+    step_size: float = _FIRST_STEP
 
 
 class WideCover:
@@ -103,8 +105,8 @@ class WideCover:
         self._light_scale = min(float(np.where(has_zeros, 1.0, tables.spans) @ joint) / max(joint.sum(), 1), 1.0)
         self._state: _CoverState | None = None
         light = self._weights(cover, _COOLING_SHARE) > self._numbers(cover)
-        # Whether the dual has so many corners that the annealing should take its time.
-        self.is_rugged = are_steep(tables) or light.sum() > _RUGGED_SHARE * joint.sum()
+        # A nonsmooth dual is annealed slowly.
+        self.is_nonsmooth = are_strongly_coupled(tables) or light.sum() > _NONSMOOTH_SHARE * joint.sum()
 
     @property
     def best(self) -> WideBound | None:
@@ -126,7 +128,7 @@ class WideCover:
 
     def has_converged(self, tol: float) -> bool:
         state = self._state
-        return state is not None and self.gain <= tol and (state.optimality_gap <= tol or not state.stride)
+        return state is not None and self.gain <= tol and (state.optimality_gap <= tol or not state.step_size)
 
     def pass_messages(self, rounds_left: float, budget: Budget) -> None:
         """Make one round at the present numbers. The very first only evaluates even shares of the tables."""
@@ -143,25 +145,25 @@ class WideCover:
     def step(self, rounds_left: float, budget: Budget) -> None:
         """Make one round, from new numbers if the messages have little left to gain."""
         state = self._state
-        if state is None or not state.stride or self.gain >= _SLOW_GAIN * state.optimality_gap:
+        if state is None or not state.step_size or self.gain >= _SLOW_GAIN * state.optimality_gap:
             self.pass_messages(rounds_left, budget)
             return
         entropies = self._entropies(state)
         direction = self._direction(entropies, state.cover, budget)
         state = replace(state, optimality_gap=max(float(state.cover @ entropies) - direction.lower_bound, 0.0))
-        cover = repaired(self.regions, state.cover + state.stride * (direction.cover - state.cover))
+        cover = repaired(self.regions, state.cover + state.step_size * (direction.cover - state.cover))
         # Scaling the copies with the weights keeps each region's beliefs, as far as the tables' sums allow.
         weights = self._weights(cover, state.progress)
         copies = state.point.copies * (weights / state.point.weights)[self.plan.holder]
         after = self._round(state, cover, self._descent.at(copies, weights, budget, state.point.memory), 0.0, budget)
         if after.value >= state.value:
-            after = replace(state, stride=state.stride / 2 if state.stride > _SHORTEST_STRIDE else 0.0)
+            after = replace(state, step_size=state.step_size / 2 if state.step_size > _SHORTEST_STEP else 0.0)
             after = self._round(after, state.cover, state.point, self._advance(state.progress, rounds_left), budget)
         self._state = after
 
     def _advance(self, progress: float, rounds_left: float) -> float:
         """Return the share of the annealing to do in this round, so that it ends in time, and then goes on."""
-        if progress >= 1 or not self.is_rugged:
+        if progress >= 1 or not self.is_nonsmooth:
             return 1 / _QUICK_ANNEALING_ROUNDS
         return max((1.000001 - progress) / max(rounds_left, 1.0), 1 / _MOST_ANNEALING_ROUNDS)
 
@@ -193,7 +195,7 @@ class WideCover:
         plan, value = self.plan, value + self.plan.tables.constant
         is_exact = value == -math.inf or sum_by(plan.copies.tables, numbers[plan.copies.regions] == 1.0).all()
         if not is_exact:
-            # Messages that answer large penalties lose digits in every sum that they pass through.
+            # Messages that offset large log entries lose digits in every sum, so the bound is raised by that rounding.
             sizes = np.abs(point.copies)
             value += _ROUNDING * math.sqrt(len(plan.copies.cards)) * float(sizes.sum(where=sizes > ORDINARY_LOG))
         return WideBound(value, self.regions, cover, self._descent.beliefs(point), plan.largest_table, bool(is_exact))

@@ -17,7 +17,7 @@ _UNCOVERED_SHARE = 0.003
 # Planning a partition's elimination takes this many times as long as finding it.
 PLANNING_FACTOR = 5.0
 # It takes less if the regions keep the order of the whole problem.
-HURRIED_PLANNING_FACTOR = 2.5
+QUICK_PLANNING_FACTOR = 2.5
 # A partition is made again, up to this many times, if its entries are off their allowance by more than twice.
 _MOST_ATTEMPTS = 4
 
@@ -41,20 +41,20 @@ class Mixture:
             return float(self._strengths @ self._tables.are_cut_by([region.variables for region in regions]))
 
         orders, members, cards = self._orders.whole_orders, self._tables.members, self._tables.cards
-        if self._budget.remaining < (len(orders) + 2 * HURRIED_PLANNING_FACTOR) * self._seconds:
+        if self._budget.remaining < (len(orders) + 2 * QUICK_PLANNING_FACTOR) * self._seconds:
             return Partitioner(members, cards, orders[0])
         return min((Partitioner(members, cards, order) for order in orders), key=cut)
 
     def fill(self, partitioner: Partitioner, max_states: float, entries: float, count: int, is_trial: bool) -> None:
         """Make about ``count`` partitions with so many ``entries`` in all. A trial makes enough to cover the tables."""
         self.max_states, budget, strengths = max_states, self._budget, self._strengths
-        is_hurried = PLANNING_FACTOR * count * self._seconds > budget.remaining
+        keeps_order = PLANNING_FACTOR * count * self._seconds > budget.remaining
         cuts, used, before = np.zeros(len(strengths)), 0.0, budget.spent
         for made in range(1, MOST_PARTITIONS + 1):
-            may_grow = made == 1 and not is_trial and not is_hurried
+            may_grow = made == 1 and not is_trial and not keeps_order
             # A table counts for less the more of the earlier partitions have joined it.
             weighted = strengths / (made - 1 - cuts + 0.5) ** 2
-            regions = self._fitted(partitioner, weighted, entries / count, is_hurried, may_grow)
+            regions = self._fitted(partitioner, weighted, entries / count, keeps_order, may_grow)
             self.partitions.append([region.variables for region in regions])
             cuts += self._tables.are_cut_by(self.partitions[-1])
             used += sum(region.entries for region in regions)
@@ -71,13 +71,13 @@ class Mixture:
                 return
 
     def _fitted(
-        self, partitioner: Partitioner, strengths: FloatArray, entries: float, is_hurried: bool, may_grow: bool
+        self, partitioner: Partitioner, strengths: FloatArray, entries: float, keeps_order: bool, may_grow: bool
     ) -> list[OrderedRegion]:
-        """Return a partition of about so many ``entries``. In a hurry, it keeps the whole problem's order."""
+        """Return a partition of about so many ``entries``. ``keeps_order`` skips the search for better orders."""
         strengths = varied(strengths, self._rng)
         for attempt in itertools.count(1):
             regions = partitioner.partition(strengths, self.max_states, self._budget)
-            if is_hurried:
+            if keeps_order:
                 regions = self._orders.adopt(regions)
             else:
                 regions = self._orders.of([np.sort(region.variables) for region in regions], self._budget)

@@ -19,6 +19,7 @@ _MEMORY = 5
 _LEAST_BELIEF = 0.02
 # The first step is shortened by this factor, since the tables around a variable all push it the same way.
 _FIRST_STEP = 0.3
+# The line search tries at most this many lengths.
 _MOST_BACKTRACKS = 6
 
 

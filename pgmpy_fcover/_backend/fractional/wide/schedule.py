@@ -17,26 +17,26 @@ from ...runtime.budget import Budget
 from ...runtime.pace import Pace
 from ..covers import repaired
 from ..regions import Regions, blocks_of
-from .cover import STEPS_PER_ROUND, WideBound, WideCover, are_steep
+from .cover import STEPS_PER_ROUND, WideBound, WideCover, are_strongly_coupled
 from .eliminated import RegionOrders, copy_bytes
-from .mixture import FEWEST_PARTITIONS, HURRIED_PLANNING_FACTOR, MOST_PARTITIONS, PLANNING_FACTOR, Mixture
+from .mixture import FEWEST_PARTITIONS, MOST_PARTITIONS, PLANNING_FACTOR, QUICK_PLANNING_FACTOR, Mixture
 from .partitions import Partitioner, partition_price
 
-# A table's strength is its dependence, plus these shares of its divergence from uniform and of the mean strength.
+# A table's strength is its total correlation, plus these shares of its divergence from uniform and of the mean.
 _OWN_SHARE = 0.5
 _MEAN_SHARE = 0.2
 # With more factors than this around a variable, most lie in no wide region and are planned one by one.
 _DENSE = 60
 # Planning may take this share of the time.
 _PLANNING_SHARE = 0.35
-# A cover is sized so that this many passes fit the time. A rugged dual needs more.
+# A cover is sized so that this many passes fit the time. A nonsmooth dual needs more.
 _PASSES = 36
-_RUGGED_PASSES = 130
+_NONSMOOTH_PASSES = 130
 # A trial cover with tables of this many states shows which tables are strong.
 _TRIAL_STATES = 256
 # Before any plan, an entry of a bucket is expected to take this many bytes.
 _ENTRY_BYTES = 70
-# The range of the factor by which regions grow at once. Prices are not trusted further.
+# The range of the factor by which regions grow at once. Prices do not extrapolate further.
 _LEAST_GROWTH, _MOST_GROWTH = 1.7, 100
 # A first cover is expected to need a partition for every so many neighbours that a variable has.
 _NEIGHBOURS_PER_PARTITION = 4
@@ -64,7 +64,7 @@ class Followers(NamedTuple):
 def least_work(problem: Problem) -> float:
     """Return the priced seconds of the cheapest cover that is worth making: two partitions and one round."""
     arities = arities_of(problem)
-    planning = HURRIED_PLANNING_FACTOR * partition_price(problem.free_count, arities)
+    planning = QUICK_PLANNING_FACTOR * partition_price(problem.free_count, arities)
     buckets = prices.COPIED * _EXPECTED_FILL * _TRIAL_STATES * problem.free_count
     copies = prices.COPIED * sum(tables.size for _, tables in problem.groups)
     bare = prices.CALLS * problem.factor_count * (arities.sum() > _DENSE * problem.free_count)
@@ -149,11 +149,11 @@ class WideSchedule:
         """Size a new cover to the time and memory, unless it would not be worth its time."""
         budget, each_partition = horizon.budget, self._planning_pace.seconds(self._partition_price, horizon.budget)
         if self.current is None:
-            affordable = _PLANNING_SHARE * horizon.remaining / (HURRIED_PLANNING_FACTOR * each_partition)
+            affordable = _PLANNING_SHARE * horizon.remaining / (QUICK_PLANNING_FACTOR * each_partition)
             self._partitions = max(int(min(self._partitions, affordable)), FEWEST_PARTITIONS)
         planning = PLANNING_FACTOR * self._partitions * each_partition
         if planning > _PLANNING_SHARE * horizon.remaining:
-            planning = HURRIED_PLANNING_FACTOR * self._partitions * each_partition
+            planning = QUICK_PLANNING_FACTOR * self._partitions * each_partition
         work = self._pace.price(horizon.remaining - planning, budget)
         if self.current is None:
             return self._first_size(work, self._pace.price(PREPARATION_SHARE * horizon.remaining - planning, budget))
@@ -163,7 +163,7 @@ class WideSchedule:
         tables, copied = self._tables, FEWEST_PARTITIONS * len(self._tables.logs)
         overhead, by_memory = prices.COPIED * copied, (self._max_bytes - copy_bytes(copied)) / _ENTRY_BYTES
         by_memory = min(by_memory, self._too_large / 2)
-        passes = _RUGGED_PASSES if are_steep(tables) or self._partitions > FEWEST_PARTITIONS else _PASSES
+        passes = _NONSMOOTH_PASSES if are_strongly_coupled(tables) or self._partitions > FEWEST_PARTITIONS else _PASSES
         by_time = (work / (passes + COMPILING_PASSES) - overhead) / prices.COPIED
         small = self._partitions * _EXPECTED_FILL * len(tables.variables) * self._trial_states()
         self.is_time_bound = by_memory > len(tables.logs)
@@ -172,7 +172,7 @@ class WideSchedule:
         return _CoverSize(min(max(by_time, small / 2), by_memory), False) if self.is_time_bound else None
 
     def _larger_size(self, cover: WideCover, work: float, tol: float) -> _CoverSize | None:
-        plan, passes = cover.plan, (_RUGGED_PASSES if cover.is_rugged else _PASSES) + COMPILING_PASSES
+        plan, passes = cover.plan, (_NONSMOOTH_PASSES if cover.is_nonsmooth else _PASSES) + COMPILING_PASSES
         by_time = (work / passes - plan.overhead) / (plan.price - plan.overhead)
         by_memory = min(ATTEMPT_SHARE * self._max_bytes / plan.bytes, self._too_large / 2 / plan.entries)
         self.is_time_bound, growth = by_time < by_memory, min(by_time, by_memory)
