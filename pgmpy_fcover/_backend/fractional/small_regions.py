@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..model.arrays import FloatArray, IntArray, groups_of
+from ..model.arrays import IntArray, groups_of
 from ..model.graph import checked_runs, graph_of
 from ..model.problem import Problem
 from ..runtime.budget import Budget
@@ -14,7 +14,7 @@ from .regions import Regions, blocks_of, shared_rows
 # Added regions may cost this many table entries in a sweep for each entry of the model, or this many in all.
 _WORK_PER_ENTRY = 24
 _WORK_FLOOR = 2**18
-# A cycle through a variable that already has this many adds cost but can take little weight.
+# A variable gets about this many cycles at most. More would add cost, and could take little weight.
 _MOST_CYCLES_AROUND = 24
 # A cluster of scopes that lie in no cycle has at most this many states.
 _CLUSTER_STATES = 256
@@ -47,38 +47,20 @@ def automatic_regions(problem: Problem, max_states: int, budget: Budget | None =
 def _chosen_cycles(
     cycles: Regions, base: Regions, cards: IntArray, max_states: int, allowance: float, budget: Budget
 ) -> Regions:
-    """Keep cycles that lie in no factor; if they cost too much, a choice spread evenly over the variables."""
+    """Keep cycles that lie in no factor; if they cost too much, a sample spread evenly over the variables."""
     sizes = cycles.sizes(cards)
     usable = sizes <= max_states
     for length, block in cycles.blocks.items():
         usable[cycles.first_of[length] + strict_supersets(base, block, budget)[0]] = False
     costs = np.where(usable, sizes * cycles.lengths, 0.0)
-    if costs.sum() > allowance or (cycles.around @ usable).max(initial=0) > _MOST_CYCLES_AROUND:
-        crowding = _crowding(cycles, costs, budget)
-        order = np.argsort(crowding, kind="stable")
+    around = cycles.around @ usable
+    if costs.sum() > allowance or around.max(initial=0) > _MOST_CYCLES_AROUND:
+        # A cycle is kept with a chance that is inverse to the mean number of cycles around its variables.
+        keys = np.random.default_rng(0).random(len(cycles)) * (cycles.members @ around) / cycles.lengths
+        order = np.argsort(keys)
         usable[order[np.cumsum(costs[order]) > allowance]] = False
-        usable &= crowding < _MOST_CYCLES_AROUND
+        usable &= keys < _MOST_CYCLES_AROUND
     return Regions(cycles.variable_count, cycles.only(np.flatnonzero(usable)))
-
-
-def _crowding(cycles: Regions, costs: FloatArray, budget: Budget) -> IntArray:
-    """Admit cycles in rounds that each allow a variable more of them; return each cycle's allowance."""
-    rng, around = np.random.default_rng(0), cycles.around @ (costs > 0)
-    # Where every variable of a cycle lies in far too many others, only a random sample is considered.
-    fewest = np.concatenate([around[block].min(axis=1) for block in cycles.blocks.values()])
-    usable = rng.permutation(np.flatnonzero((costs > 0) & (rng.random(len(costs)) * fewest < 8 * _MOST_CYCLES_AROUND)))
-    waiting = usable[np.argsort(cycles.lengths[usable], kind="stable")]
-    load = [0] * cycles.variable_count
-    crowding = np.full(len(cycles), _MOST_CYCLES_AROUND)
-    for allowed in (1, 4, _MOST_CYCLES_AROUND):
-        members = cycles.members[waiting]
-        for cycle, scope in zip(waiting.tolist(), checked_runs(members.indices, members.indptr, budget), strict=True):
-            if max(map(load.__getitem__, scope)) < allowed:
-                crowding[cycle] = allowed - 1
-                for variable in scope:
-                    load[variable] += 1
-        waiting = waiting[crowding[waiting] == _MOST_CYCLES_AROUND]
-    return crowding
 
 
 def _clusters(base: Regions, cycles: Regions, cards: IntArray, max_states: int, budget: Budget) -> list[IntArray]:

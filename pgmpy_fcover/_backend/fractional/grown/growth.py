@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.special import entr
 
 from ...minibucket.circuit import COMPILING_PASSES
-from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined, ragged_range, starts_of, sum_by
+from ...model.arrays import BoolArray, FloatArray, IntArray, joined, ragged_range, starts_of, sum_by
 from ...model.problem import Problem
 from ...runtime import prices
 from ...runtime.allowances import ATTEMPT_SHARE
@@ -154,25 +154,15 @@ def rewired(problem: Problem, iterate: Iterate, dag: RegionDag, budget: Budget) 
 
 
 def _messages_for(regions: Regions, wiring: Wiring, state: FloatArray) -> Messages:
-    """Return all messages behind ``state`` that have a place among ``regions``, numbered as there."""
-    old = wiring.dag.regions
+    """Return the messages behind ``state`` whose two ends are among ``regions``, numbered as there."""
     children, parents, states, values = _entries(wiring, state)
-    position = old.positions_in(regions)
-    successor = _successors(wiring.dag, position)
-    kept = (position[children] >= 0) & (successor[parents] >= 0)
-    pairs, pair = np.unique(position[children[kept]] * len(regions) + successor[parents[kept]], return_inverse=True)
+    position = wiring.dag.regions.positions_in(regions)
+    children, parents = position[children], position[parents]
+    kept = (children >= 0) & (parents >= 0)
+    pairs, pair = np.unique(children[kept] * len(regions) + parents[kept], return_inverse=True)
     senders, receivers = np.divmod(pairs, len(regions))
     starts = starts_of(regions.sizes(wiring.cards).astype(np.intp)[senders])
     return Messages(senders, receivers, sum_by(starts[pair] + states[kept], values[kept], starts[-1]))
-
-
-def _successors(dag: RegionDag, position: IntArray) -> IntArray:
-    """Return the region that takes over each region's incoming messages: itself, an ancestor that is kept, or -1."""
-    successors = position.copy()
-    orphaned = np.flatnonzero(position[dag.children] < 0)
-    for edges in groups_of(-dag.regions.lengths[dag.children[orphaned]]):
-        np.maximum.at(successors, dag.children[orphaned[edges]], successors[dag.parents[orphaned[edges]]])
-    return successors
 
 
 def _entries(wiring: Wiring, state: FloatArray) -> tuple[IntArray, IntArray, IntArray, FloatArray]:

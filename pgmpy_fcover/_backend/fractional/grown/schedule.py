@@ -38,13 +38,10 @@ _SWEEPS = 10
 _CHEAP_ROUND = 0.04
 # The cover is reweighted this often between growths, and twice as often at the largest size.
 _ROUNDS = 2
-# At a step size of 1, the barrier's weight is this share of a variable's mean entropy.
+# The barrier's weight is this share of a variable's mean entropy.
 _BARRIER = 0.25
-# At a step size of 1, a step goes this share of the way to HiGHS's cover.
+# With HiGHS as the direction solver, a step goes this share of the way to its cover.
 _VERTEX_STEP = 0.1
-# The step size grows by this factor after a round that lowers the bound, and halves after one that does not.
-_STEP_GROWTH = 1.25
-_STEP_SIZES = 0.01, 8.0
 # Regions get larger only if this many partitions of the larger size fit, since a cover needs several.
 _PARTITIONS_THAT_FIT = 4
 # Sweeps end early once each gains less than this share of the tolerance.
@@ -78,7 +75,6 @@ class _GrowthState:
     best: Iterate
     # What other weights on the same regions could still gain.
     optimality_gap: float = math.inf
-    step_size: float = 1.0
     # The rounds of reweighting since the last growth.
     rounds: int = 0
 
@@ -136,21 +132,14 @@ class GrowingSchedule:
         entropy = float((dual.cover * entropies).sum())
         if self._uses_highs:
             vertex = solve_with_highs(regions, entropies, budget)
-            cover = positive_cover(regions, dual.cover + _VERTEX_STEP * state.step_size * (vertex.cover - dual.cover))
+            cover = positive_cover(regions, dual.cover + _VERTEX_STEP * (vertex.cover - dual.cover))
             duals = vertex.duals
         else:
-            epsilon = max(_BARRIER * entropy / (self._problem.cards > 1).sum(), 1e-6) / state.step_size
+            epsilon = max(_BARRIER * entropy / (self._problem.cards > 1).sum(), 1e-6)
             cover, duals = cheaper_cover(regions, DualCover(dual.cover, state.duals), entropies, epsilon, budget)
+        gap = max(entropy - least_entropy(regions, entropies, duals), 0.0)
         after = sweep(Dual(dual.wiring, cover), before.state)
-        step_size = state.step_size * _STEP_GROWTH if after.value < before.value else state.step_size / 2
-        return replace(
-            state,
-            iterate=after,
-            duals=duals,
-            optimality_gap=max(entropy - least_entropy(regions, entropies, duals), 0.0),
-            step_size=float(np.clip(step_size, *_STEP_SIZES)),
-            rounds=state.rounds + 1,
-        )
+        return replace(state, iterate=after, duals=duals, optimality_gap=gap, rounds=state.rounds + 1)
 
     def _grow(self, max_states: int, sweep: Sweep, budget: Budget) -> _GrowthState:
         """Add a partition into clusters, drop dead regions, and sweep from the old messages."""
@@ -173,7 +162,6 @@ class GrowingSchedule:
             state,
             iterate=sweep(Dual(wiring, cover), wiring.blank_state()),
             growth=replace(growth, cost=states * wiring.visited / len(wiring.potentials)),
-            step_size=min(state.step_size, 1.0),
             rounds=0,
         )
 
