@@ -1,11 +1,9 @@
-"""Product distributions: the lower bound that they give, coordinate ascent on it, and fusion moves between two."""
+"""Product distributions: the lower bound that they give, and coordinate ascent on it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.special import entr
 
 from ..model.arrays import (
     BoolArray,
@@ -18,15 +16,11 @@ from ..model.arrays import (
     starts_of,
     sum_by,
 )
-from ..model.draws import table_means
-from ..model.graph import adjacency_of, colour_variables
+from ..model.graph import colour_variables
 from ..model.problem import FactorGroup, Problem, assemble
 from ..model.softmax import segment_log_sum
 from ..runtime import prices
 from ..runtime.budget import Budget
-
-# Beliefs that differ by less than this, in total variation, count as the same.
-_DIFFERENCE = 0.35
 
 
 def product_bound(problem: Problem, beliefs: FloatArray, budget: Budget) -> float:
@@ -127,25 +121,3 @@ def by_arity(blocks: Sequence[Entries]) -> list[Entries]:
     """Join the blocks of equal arity, so that a sweep takes few calls."""
     alike = ([blocks[n] for n in numbers] for numbers in groups_of(np.array([len(states) for states, _ in blocks])))
     return [(np.hstack([states for states, _ in own]), joined([sources for _, sources in own])) for own in alike]
-
-
-def fused(problem: Problem, kept: FloatArray, other: FloatArray) -> FloatArray:
-    """Return ``kept``, with ``other``'s beliefs wherever that raises the mean field bound. No table may have a zero.
-
-    A patch is a connected set of variables on which the two differ. No table touches two, so each gains by itself.
-    """
-    owner, count = problem.state_owner, len(problem.cards)
-    differs = np.bincount(owner, np.abs(kept - other)) > 2 * _DIFFERENCE
-    other = np.where(differs[owner], other, kept)
-    gains = sum_by(owner, entr(other) - entr(kept))
-    links: list[IntArray] = []
-    for scopes, tables in problem.groups:
-        rows = np.flatnonzero(differs[scopes].any(axis=1))
-        scopes, tables = scopes[rows], tables[rows]
-        first = scopes[np.arange(len(rows)), differs[scopes].argmax(axis=1)]
-        gains += sum_by(
-            first, table_means(problem, other, scopes, tables) - table_means(problem, kept, scopes, tables), count
-        )
-        links += [np.column_stack([first, column])[differs[column]] for column in scopes.T]
-    patches = connected_components(adjacency_of(count, links), directed=False)[1]
-    return np.where(sum_by(patches, gains)[patches[owner]] > 0, other, kept)

@@ -21,7 +21,7 @@ from ..model.sat import InfeasibleError
 from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from .local import MEAN_FIELD_SWEEPS, LocalSearch
-from .mean_field import fused, product_bound
+from .mean_field import product_bound
 from .rounds import Rounds, State
 from .side_solvers import solve_by_tree
 
@@ -42,7 +42,7 @@ class LowerBound:
         self.value = -math.inf
         self.exact = False
         self._best: State | None = None
-        # The best product distribution, into which each new one is fused.
+        # The best product distribution.
         self._product: State | None = None
         self._offered: IntArray | None = None
 
@@ -119,13 +119,10 @@ class LowerBound:
             return
         point, share = problem.indicator(assignment).astype(float), budget.fraction(PREPARATION_SHARE)
         self._keep(State(score, point, assignment))
-        found = [local.ascend(point if beliefs is None else beliefs, MEAN_FIELD_SWEEPS, share)]
-        if self._product is not None and not self._problem.has_zeros:
-            found.append(local.ascend(fused(problem, self._product.beliefs, found[0]), 4, budget))
-        for each in found:
-            state = State(product_bound(problem, each, budget), each, assignment)
-            self._product = state if self._product is None or state.value > self._product.value else self._product
-            self._keep(state)
+        found = local.ascend(point if beliefs is None else beliefs, MEAN_FIELD_SWEEPS, share)
+        state = State(product_bound(problem, found, budget), found, assignment)
+        self._product = state if self._product is None or state.value > self._product.value else self._product
+        self._keep(state)
 
     def _try_exact(self, budget: Budget) -> None:
         local = self._local

@@ -1,7 +1,6 @@
 """Bounds that small models never need, because they are solved exactly, forced and checked by enumeration."""
 
 import copy
-import itertools
 import math
 
 import numpy as np
@@ -14,7 +13,6 @@ from pgmpy_fcover._backend.lower import rounds
 from pgmpy_fcover._backend.lower.cut_planning import CutPlanner, slab_cut
 from pgmpy_fcover._backend.lower.local import LocalSearch
 from pgmpy_fcover._backend.lower.losses import losses_of
-from pgmpy_fcover._backend.lower.mean_field import fused, product_bound
 from pgmpy_fcover._backend.lower.schedule import LowerBound
 from pgmpy_fcover._backend.lower.side_solvers import solve_by_tree, solve_in_batches
 from pgmpy_fcover._backend.lower.structured import Remainder
@@ -129,19 +127,6 @@ def test_counted_work_is_repeatable_and_a_small_model_is_exact(monkeypatch):
     problem = problem_of(spin_glass(7))
     twin = copy.deepcopy(search := improved(problem, 0.1))
     assert improved(problem, 0.2, search=search).value == improved(problem, 0.2, search=twin).value
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_fusion_takes_the_best_choice_of_patches(seed):
-    problem, rng = problem_of(ladder(3 * seed + 1)), np.random.default_rng(seed)
-    kept = rng.integers(problem.cards)
-    patches = [[0, 1], [4, 5], [8, 9]]
-    choices = []
-    for taken in itertools.product([0, 1], repeat=3):
-        choices.append(kept.copy())
-        choices[-1][patches] = (kept[patches] + np.array(taken)[:, None]) % problem.cards[patches]
-    beliefs = fused(problem, *(problem.indicator(choices[end]).astype(float) for end in (0, -1)))
-    assert product_bound(problem, beliefs, Budget()) == pytest.approx(max(map(problem.score, choices)))
 
 
 @pytest.mark.parametrize("seed", range(16))
