@@ -1,4 +1,4 @@
-"""The next region graph: add clusters with tsuccessor intersections, drop useless regions, and carry the messages over.
+"""The next region graph: add clusters with their intersections, drop useless regions, and carry the messages over.
 
 A message is added to one table and taken from another, so any set of them leaves the dual a bound.
 """
@@ -28,7 +28,7 @@ from ..wiring import Messages, Wiring
 # A grown region is dropped below this weight, unless its log table spans more than this many nats.
 _DROPPED_WEIGHT = 0.005
 _FLAT_TABLE = 0.1
-# Each growth gives maximal regions at least this weight, since tsuccessor messages move in proportion to it.
+# Each growth gives maximal regions at least this weight, since their messages move in proportion to it.
 _LEAST_MAXIMAL_WEIGHT = 0.03
 # New clusters start with this share of the weight. The least weights around a variable add up to no more.
 _NEW_WEIGHT = 0.25
@@ -36,12 +36,12 @@ _NEW_WEIGHT = 0.25
 _WHOLE_SHARE = 0.2
 # The best of this many random partitions is taken.
 _TRIES = 4
-# A variable lies in at most this many grown regions on average, since tsuccessor intersections grow with the square.
+# A variable lies in at most this many grown regions on average, since their intersections grow with the square.
 _MOST_AROUND = 20
 
 
 def dependence_of(problem: Problem, iterate: Iterate) -> tuple[csr_array, FloatArray]:
-    """Return the pairs of variables that share a factor, as rows, and tsuccessor mutual information in its belief."""
+    """Return the pairs of variables that share a factor, as rows, and their mutual information in its belief."""
     wiring, beliefs = iterate.dual.wiring, iterate.dual.beliefs(iterate.state)
     regions, pairs, strengths = wiring.dag.regions, [], []
     # A component that is one region has no singletons, and nothing to gain.
