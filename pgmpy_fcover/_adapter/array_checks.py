@@ -1,5 +1,6 @@
 """Check and copy the arrays that a model is given as."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .._backend.model.arrays import BoolArray, FloatArray, IntArray, joined
+from .._backend.model.arrays import BoolArray, FloatArray, IntArray, joined, row_maxima
 from .._backend.model.problem import FactorGroup
+from .._backend.model.shared import SharedTables, measured, unscaled
 from .._limits import LARGEST_LOG, SCOPE_SIZE, TABLE_SIZE, UNUSED_STATES
 from .._messages import listed
 
@@ -42,18 +44,30 @@ def checked_cardinalities(given: Any) -> IntArray:
 
 
 def checked_groups(cards: IntArray, given: Any) -> list[FactorGroup]:
-    """Return copies of the groups that have any factors."""
+    """Return copies of the groups that have any factors. Equal shared tables are held once."""
     if not isinstance(given, Iterable) or isinstance(given, str | bytes | Mapping):
         raise TypeError(f"groups must be a list of (scopes, log_tables) pairs, not a {type(given).__name__}.")
-    groups = []
-    for number, pair in enumerate(given):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(f"Group {number} is no (scopes, log_tables) pair; pass a list of such pairs.")
-        scopes = numeric_array(pair[0], f"The array of scopes in group {number}", whole=True)
-        tables = numeric_array(pair[1], f"The array of log tables in group {number}")
-        if scopes.shape[:1] != (0,) or tables.shape[:1] != (0,):
-            scopes = _checked_scopes(cards, scopes, number)
-            groups.append(FactorGroup(scopes, _checked_tables(cards, scopes, tables, number)))
+    groups, held = [], dict[tuple[tuple[int, ...], bytes], FloatArray]()
+    for number, arrays in enumerate(given):
+        if not isinstance(arrays, tuple | list) or len(arrays) not in (2, 3):
+            raise TypeError(
+                f"Group {number} is no (scopes, log_tables) pair, nor (scopes, log_table, scales); pass a list of such."
+            )
+        scopes = numeric_array(arrays[0], f"The array of scopes in group {number}", whole=True)
+        tables = numeric_array(arrays[1], f"The array of log tables in group {number}")
+        scales = numeric_array(arrays[2], f"The array of scales in group {number}") if len(arrays) == 3 else None
+        if scopes.shape[:1] == (0,) == (tables if scales is None else scales).shape[:1]:
+            continue
+        scopes = _checked_scopes(cards, scopes, number)
+        _check_shapes(cards, scopes, tables, scales, number)
+        if scales is None and len(tables) > 1 and tables.strides[0] == 0:
+            tables, scales = tables[0, ...], np.ones(len(tables))
+        tables = np.array(tables, dtype=np.float64, order="C")
+        _check_logs(tables if scales is None else tables[None], number)
+        if scales is not None:
+            table = held.setdefault((tables.shape, tables.tobytes()), tables)
+            tables = SharedTables(table, _checked_scales(table, scales, number))
+        groups.append(FactorGroup(scopes, tables if scopes.shape[1] else np.array(tables)))
     UNUSED_STATES.check(int(cards[unused_variables(cards, groups)].sum()), "The model")
     return groups
 
@@ -88,19 +102,30 @@ def _checked_scopes(cards: IntArray, scopes: IntArray, number: int) -> IntArray:
     return np.array(scopes, dtype=np.intp, order="C")
 
 
-def _checked_tables(cards: IntArray, scopes: IntArray, tables: FloatArray, number: int) -> FloatArray:
-    if tables.ndim != 1 + scopes.shape[1] or len(tables) != len(scopes):
+def _check_shapes(
+    cards: IntArray, scopes: IntArray, tables: FloatArray, scales: FloatArray | None, number: int
+) -> None:
+    if scales is not None:
+        if scales.shape != (len(scopes),) or tables.ndim != scopes.shape[1]:
+            raise ValueError(
+                f"Group {number} has {len(scopes):,} scope(s) of {scopes.shape[1]} variable(s), a log table of shape "
+                f"{tables.shape} and scales of shape {scales.shape}; it needs one table, and one scale for each scope."
+            )
+    elif tables.ndim != 1 + scopes.shape[1] or len(tables) != len(scopes):
         raise ValueError(
             f"Group {number} has {len(scopes):,} scope(s) of {scopes.shape[1]} variable(s), but its log tables have "
             f"the shape {tables.shape}; they must be (factors, *shape). To share one table, use np.broadcast_to."
         )
-    for row in _first(cards[scopes] != np.array(tables.shape[1:], dtype=np.intp)):
+    shape = tables.shape[scales is None :]
+    for row in _first(cards[scopes] != np.array(shape, dtype=np.intp)):
         raise ValueError(
-            f"Factor {row} of group {number} has a table of shape {tables.shape[1:]}, but its variables "
+            f"Factor {row} of group {number} has a table of shape {shape}, but its variables "
             f"{scopes[row].tolist()} have the cardinalities {cards[scopes[row]].tolist()}."
         )
-    TABLE_SIZE.check(tables[0].size, f"Each factor of group {number}")
-    tables = np.array(tables, dtype=np.float64, order="C")
+    TABLE_SIZE.check(math.prod(shape), f"Each factor of group {number}")
+
+
+def _check_logs(tables: FloatArray, number: int) -> None:
     for row in _first(~(tables <= LARGEST_LOG)):
         worst = tables[row].max()
         advice = "; subtract a constant from the table" if np.isfinite(worst) else ""
@@ -115,7 +140,22 @@ def _checked_tables(cards: IntArray, scopes: IntArray, tables: FloatArray, numbe
                 f"The logs of factor {row} of group {number} are too far below 0 to be summed precisely; "
                 "add a constant."
             )
-    return tables
+
+
+def _checked_scales(table: FloatArray, given: FloatArray, number: int) -> FloatArray:
+    scales, is_zero = np.array(given, dtype=np.float64), table < -LARGEST_LOG
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_too_large = np.abs(scales) * np.abs(table).max(where=~is_zero, initial=0.0) > LARGEST_LOG
+        is_too_small = scales * table.max(where=is_zero, initial=-np.inf) >= -LARGEST_LOG
+    for wrong, cause in [
+        (~np.isfinite(scales), "scales must be finite numbers"),
+        ((scales <= 0) & is_zero.any(), "its table has a zero (a log of -inf), so scales must be positive"),
+        (is_too_large, f"that takes a log past ±{LARGEST_LOG:g}, which is too large to be summed precisely"),
+        (is_too_small & is_zero.any(), f"a log below {-LARGEST_LOG:g} then no longer stands for a zero; write -inf"),
+    ]:
+        for row in _first(wrong):
+            raise ValueError(f"Factor {row} of group {number} has the scale {scales[row]:g}; {cause}.")
+    return scales
 
 
 def _penalties(tables: FloatArray) -> BoolArray:
@@ -124,16 +164,18 @@ def _penalties(tables: FloatArray) -> BoolArray:
 
 def zero_the_penalties(arrays: Sequence[FloatArray]) -> int:
     """Overwrite logs such as -1e30, which stand for a zero, with -inf. Return how many there were."""
-    masks = [_penalties(logs) for logs in arrays]
-    if count := sum(int(mask.sum()) for mask in masks):
-        pairs = list(zip(arrays, masks, strict=True))
-        highest = max(logs.max(where=mask, initial=-np.inf) for logs, mask in pairs)
-        if -highest < 2 * sum(np.abs(logs).sum(where=logs >= -LARGEST_LOG) for logs in arrays):
+    scales = [logs.scales if isinstance(logs, SharedTables) else np.ones(1) for logs in arrays]
+    parts = [(logs, _penalties(logs), own) for logs, own in zip(map(unscaled, arrays), scales, strict=True)]
+    if count := sum(int(mask.sum()) * len(own) for _, mask, own in parts):
+        with np.errstate(over="ignore"):
+            highest = max(logs[mask].max() * own.min() for logs, mask, own in parts if mask.any())
+        others = sum(np.abs(logs).sum(where=logs >= -LARGEST_LOG) * np.abs(own).sum() for logs, _, own in parts)
+        if -highest < 2 * others:
             raise ValueError(
                 f"The log {highest:g} is too far below 0 to be summed precisely, and too near the other logs to stand "
                 "for a zero; write -inf for a zero, or scale the penalties down."
             )
-        for logs, mask in pairs:
+        for logs, mask, _ in parts:
             logs[mask] = -np.inf
     return count
 
@@ -147,8 +189,8 @@ def check_bayesian(cards: IntArray, groups: Sequence[FactorGroup]) -> None:
         raise ValueError(f"Variable {variable} comes first in {counts[variable]} scopes; it needs exactly one CPD.")
     for scopes, tables in groups:
         with np.errstate(over="ignore", under="ignore"):
-            wrong = np.abs(np.exp(tables).sum(axis=1) - 1) > NORMALISATION_TOLERANCE
-        for row in _first(wrong):
+            errors = measured(lambda cpds: row_maxima(np.abs(np.exp(cpds).sum(axis=1) - 1)), tables)
+        for row in _first(errors > NORMALISATION_TOLERANCE):
             raise ValueError(
                 f"The CPD of variable {scopes[row, 0]} does not sum to 1; normalise it, or drop bayesian=True."
             )

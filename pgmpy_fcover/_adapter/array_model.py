@@ -26,9 +26,11 @@ class ArrayModel:
     ----------
     cardinalities : array of int
         The number of states of each variable. Variables and states are numbered from 0.
-    groups : list of (scopes, log_tables)
+    groups : list of (scopes, log_tables) or (scopes, log_table, scales)
         Factors of one shape each: ``scopes`` is ``(factors, arity)``, and ``log_tables`` is ``(factors, *shape)``
         with natural logarithms, ``-inf`` for a zero. Factors may share a scope, and a variable may be in none.
+        In the second form, factor ``i`` has the logs ``scales[i] * log_table``, and the table is held once, as is one
+        from ``np.broadcast_to``. Scales are finite, and positive if the table has a ``-inf``.
     variables : list, optional
         Names for the variables, in place of their numbers. Scopes hold numbers either way.
     state_names : dict, optional
@@ -56,12 +58,17 @@ class ArrayModel:
     ArrayModel(3 variables, 2 factors)
     >>> round(float(np.exp(ConditionalCoveringInference(model).log_partition_upper_bound())))
     18
+
+    One table can serve many factors, each at a strength of its own:
+
+    >>> ArrayModel([2, 2, 2], [([[0, 1], [1, 2]], np.eye(2), [0.5, -2.0])]).groups[0][1][:, 0, 0].tolist()
+    [0.5, -2.0]
     """
 
     def __init__(
         self,
         cardinalities: ArrayLike,
-        groups: Iterable[tuple[ArrayLike, ArrayLike]],
+        groups: Iterable[tuple[ArrayLike, ArrayLike] | tuple[ArrayLike, ArrayLike, ArrayLike]],
         *,
         variables: Iterable[Hashable] | None = None,
         state_names: Mapping[Any, Iterable[Hashable]] | None = None,
@@ -80,7 +87,7 @@ class ArrayModel:
                 f"{count:,} logarithm(s) below {-LARGEST_LOG:g} are taken as -inf, "
                 "so assignments that meet them count as impossible."
             )
-        self._cardinalities, self._groups = cards, tuple((scopes, tables) for scopes, tables in checked)
+        self._cardinalities, self._groups = cards, tuple(group.to_plain() for group in checked)
         self._variables, self._state_names, self._bayesian = names, states, bool(bayesian)
         self._freeze()
 
@@ -92,7 +99,7 @@ class ArrayModel:
         return len(self._cardinalities)
 
     def __repr__(self) -> str:
-        factors = sum(len(scopes) for scopes, _ in self._groups)
+        factors = sum(len(group[0]) for group in self._groups)
         return f"ArrayModel({len(self):,} variables, {factors:,} {'CPDs' if self._bayesian else 'factors'})"
 
     @property
@@ -110,12 +117,15 @@ class ArrayModel:
     def groups(self) -> tuple[tuple[IntArray, FloatArray], ...]:
         """The ``(scopes, log_tables)`` of each group that has factors, as read-only arrays.
 
+        A shared table comes as a broadcast view, but with scales other than 1, each read copies it for every factor.
+
         Examples
         --------
         >>> ArrayModel([2], [([[0]], [[0, 1]])]).groups
         ((array([[0]]), array([[0., 1.]])),)
         """
-        return self._groups
+        groups = (FactorGroup.of(*group) for group in self._groups)
+        return tuple((scopes, np.broadcast_to(tables, tables.shape)) for scopes, tables in groups)
 
     @property
     def variables(self) -> Sequence[Hashable]:
@@ -176,7 +186,7 @@ class ArrayModel:
         named = zip(indexed.variables, indexed.states, strict=True)
         return ArrayModel(
             indexed.network.cards,
-            indexed.groups,
+            [group.to_plain() for group in indexed.groups],  # type: ignore[misc]
             variables=None if are_own_numbers(indexed.variables) else indexed.variables,
             state_names={variable: states for variable, states in named if not are_own_numbers(states)},
             bayesian=indexed.parents is not None,
@@ -213,7 +223,7 @@ def read_arrays(model: ArrayModel) -> IndexedModel:
     states: list[Sequence[Hashable]] = list(map(numbered.__getitem__, cards.tolist()))
     for variable, names in model.state_names.items():
         states[index[variable]] = names
-    groups = [FactorGroup(*group) for group in model.groups]
+    groups = [FactorGroup.of(*group) for group in model._groups]
     unused = array_checks.unused_variables(cards, groups)
     for alike in (unused[rows] for rows in groups_of(cards[unused])):
         groups.append(FactorGroup(alike[:, None], np.zeros((len(alike), cards[alike[0]]))))

@@ -18,7 +18,7 @@ def image_grid(unary: ArrayLike, pairwise: ArrayLike, vertical: ArrayLike | None
     unary : array of shape (rows, columns, states)
         Each pixel's log table.
     pairwise : array of shape (states, states) or (rows, columns - 1, states, states)
-        The log table of a pixel and its neighbour to the right: one for all pairs, or one for each.
+        The log table of a pixel and its neighbour to the right: one for all pairs, which is held once, or one for each.
     vertical : array of shape (states, states) or (rows - 1, columns, states, states), optional
         The same for a pixel and its neighbour below. By default ``pairwise``, which must then be one table.
 

@@ -57,7 +57,7 @@ def to_plain(indexed: IndexedModel) -> dict[str, Any]:
     return {
         "variables": indexed.variables,
         "states": indexed.states,
-        "groups": [(scopes, tables) for scopes, tables in indexed.groups],
+        "groups": [group.to_plain() for group in indexed.groups],
         "parents": indexed.parents,
         "separators": indexed.separators,
     }
@@ -66,5 +66,5 @@ def to_plain(indexed: IndexedModel) -> dict[str, Any]:
 def from_plain(plain: dict[str, Any]) -> IndexedModel:
     variables = plain["variables"]
     index = {variable: number for number, variable in enumerate(variables)}
-    groups = [FactorGroup(*group) for group in plain["groups"]]
+    groups = [FactorGroup.of(*group) for group in plain["groups"]]
     return IndexedModel(variables, index, plain["states"], groups, plain["parents"], plain["separators"])

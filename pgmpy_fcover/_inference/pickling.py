@@ -2,7 +2,8 @@
 
 Format 2 holds the constructor's arguments and the tables that the object read, as plain data that every release can
 open. The pgmpy model and the work done so far are made of classes that may change, so each is packed apart, and
-losing either is never fatal. Format 1 held the model as it was, and the tables only among the work.
+losing either is never fatal. Format 1 held the model as it was, and the tables only among the work. Format 3 is
+format 2 with groups that are ``(scopes, table, scales)``, and is written only if there is such a group.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from .._adapter.model import read_model
 from .._adapter.to_pgmpy import equivalent_model
 from .._queries.session_cache import SessionCache
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Contents(NamedTuple):
@@ -36,9 +37,10 @@ class Contents(NamedTuple):
 
 def pack(contents: Contents) -> dict[str, Any]:
     model, indexed, arguments, sessions = contents
+    read = to_plain(indexed)
     return {
-        "format": FORMAT,
-        "read": to_plain(indexed),
+        "format": FORMAT if any(len(group) == 3 for group in read["groups"]) else 2,
+        "read": read,
         "arguments": arguments,
         # An array model is plain data too, and the caller's pickler sends its arrays only once.
         "model": model if isinstance(model, ArrayModel) else _packed(model, _unusual_names(indexed)),
@@ -75,7 +77,7 @@ def _unusual_names(indexed: IndexedModel) -> list[Any]:
 
 
 def _arrays(indexed: IndexedModel) -> list[Any]:
-    return [array for group in indexed.groups for array in group]
+    return [array for group in indexed.groups for array in group.to_plain()]
 
 
 class _Pickler(pickle.Pickler):

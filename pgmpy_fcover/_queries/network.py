@@ -10,10 +10,11 @@ import networkx as nx
 import numpy as np
 
 from .._backend.exact.tensors import Tensor, from_logs
-from .._backend.model.arrays import BoolArray, FloatArray, IntArray, Scope, row_maxima
+from .._backend.model.arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, row_maxima
 from .._backend.model.objective import SUM_ROUNDING
-from .._backend.model.problem import ORDINARY_LOG, FactorGroup, Problem, assemble, group_factors
+from .._backend.model.problem import ORDINARY_LOG, FactorGroup, Problem, assemble, group_factors, is_ordinary
 from .._backend.model.restriction import clamping
+from .._backend.model.shared import SharedTables, measured
 
 # Rounding under this share of a number widens no bound. It is a tenth of the rounding that any bound may have.
 _FREE_ROUNDING = 1e-10
@@ -87,7 +88,7 @@ class Network:
 
     @cached_property
     def _normalisation_errors(self) -> list[FloatArray]:
-        return [row_maxima(np.abs(np.log(np.exp(tables).sum(axis=1)))) for _, tables in self.groups]
+        return [measured(_normalisation_error, tables) for _, tables in self.groups]
 
     @cached_property
     def factor_count(self) -> int:
@@ -141,45 +142,58 @@ class Network:
         problem, is_barren = self.problem, np.isin(np.arange(len(self.cards)), barren)
         if barren or evidence.likelihoods:
             groups = group_factors(((v,), np.array(logs)) for v, logs in evidence.likelihoods if not is_barren[v])
-            for scopes, tables in self._centred[0]:
-                rows = ~is_barren[scopes[:, 0]] if barren else slice(None)
-                groups.append(FactorGroup(scopes[rows], tables[rows]))
+            groups += [group.only(~is_barren[group.scopes[:, 0]]) if barren else group for group in self._centred[0]]
             problem = assemble(self.cards, [group for group in groups if len(group.scopes)], 0.0, self.keeps_scopes)
         # An unobserved barren node is in no table, so clamping it in one state takes it out of the sum.
         return problem, clamping(problem, (dict.fromkeys(barren, 0) | dict(evidence.observed)).items())
 
     def _rounding(self, size: float) -> float:
-        return SUM_ROUNDING * (1 + math.sqrt(self.factor_count) / 8) * abs(size)
+        return SUM_ROUNDING * (1 + math.sqrt(self.factor_count) / 8) * abs(size) + self._centred[2]
 
     @cached_property
-    def _centred(self) -> tuple[list[FactorGroup], float]:
-        """The groups less the peaks that are large, and the sum of those peaks."""
+    def _centred(self) -> tuple[list[FactorGroup], float, float]:
+        """The groups less the peaks that are large, the sum of those peaks, and the rounding in scaling them."""
         if self.parents is not None:
-            return self.groups, 0.0
-        groups, constants = [], []
-        for scopes, tables in self.groups:
-            peaks = row_maxima(tables)
-            if (is_large := (np.abs(peaks) > ORDINARY_LOG) & (peaks > -np.inf)).any():
-                constants += peaks[is_large].tolist()
-                tables = tables - np.where(is_large, peaks, 0.0).reshape(-1, *[1] * scopes.shape[1])
-            groups.append(FactorGroup(scopes, tables))
-        return groups, math.fsum(constants)
+            return self.groups, 0.0, 0.0
+        groups, constants, scaled = [], [], 0.0
+        for group in self.groups:
+            if is_ordinary(group.tables):
+                groups.append(group)
+                continue
+            (scopes, tables), peaks = group, group.peaks
+            peaks = np.where((np.abs(peaks) > ORDINARY_LOG) & (peaks > -np.inf), peaks, 0.0)
+            constants += peaks[peaks != 0].tolist()
+            if not isinstance(tables, SharedTables):
+                groups.append(FactorGroup(scopes, tables - peaks.reshape(-1, *[1] * scopes.shape[1])))
+                continue
+            scaled += float(np.abs(peaks[np.abs(tables.scales) != 1]).sum())
+            # Under a negative scale, the lowest entry becomes the peak.
+            signs = np.sign(tables.scales).astype(np.intp) * (peaks != 0)
+            for rows in groups_of(signs):
+                peak = (0.0, tables.table.max(), tables.table.min())[signs[rows[0]]]
+                groups.append(FactorGroup.of(scopes[rows], tables.table - peak, tables.scales[rows]))
+        return groups, math.fsum(constants), 2.0**-51 * scaled
 
     @cached_property
     def _large_logs(self) -> float:
         """A bound on what the large entries that are left can take from a score."""
-        return -sum(float(t.sum(where=(t < -ORDINARY_LOG) & (t > -np.inf))) for _, t in self._centred[0])
+        troughs = (group.troughs for group in self._centred[0] if not is_ordinary(group.tables))
+        return -sum(float(own.sum(where=own < -ORDINARY_LOG)) for own in troughs)
 
     @cached_property
     def _factors(self) -> dict[int, tuple[Scope, FloatArray]]:
         """Every table, by its child in a Bayesian network, and by its number otherwise."""
         factors = (
-            (tuple(scope), tables[row, ...])
+            (tuple(scope), np.asarray(table))
             for scopes, tables in self._centred[0]
-            for row, scope in enumerate(scopes.tolist())
+            for scope, table in zip(scopes.tolist(), tables, strict=True)
         )
         return dict(enumerate(factors)) if self.parents is None else {factor[0][0]: factor for factor in factors}
 
     @cached_property
     def _tensors(self) -> dict[int, Tensor]:
         return {}
+
+
+def _normalisation_error(cpds: FloatArray) -> FloatArray:
+    return row_maxima(np.abs(np.log(np.exp(cpds).sum(axis=1))))

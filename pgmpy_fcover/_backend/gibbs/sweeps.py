@@ -180,7 +180,7 @@ class Gibbs:
         count = len(self._free)
         if not self._pairs:
             return csr_array((count, count)), np.zeros(count)
-        ((scopes, tables),) = self._pairs
+        scopes, tables = map(np.concatenate, zip(*self._pairs, strict=True))
         first, second = self._row_of[scopes.T]
         gains = np.concatenate([tables[:, 1, 0], tables[:, 0, 1]]) - np.tile(tables[:, 0, 0], 2)
         strengths = tables[:, 1, 1] + tables[:, 0, 0] - tables[:, 0, 1] - tables[:, 1, 0]

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import BoolArray, FloatArray, IntArray, joined, sum_by
+from ..model.arrays import BoolArray, FloatArray, IntArray, joined, row_maxima
 from ..model.draws import weights_of
 from ..model.problem import Problem
+from ..model.shared import row_chunks, unscaled
 
 # Every choice is taken to lose at least this many nats.
 _LEAST_LOSS = 0.005
@@ -22,7 +23,7 @@ class Losses(NamedTuple):
 
 def is_edge(tables: FloatArray) -> BoolArray:
     """Return which tables of a group are edges."""
-    return (tables.reshape(len(tables), -1).min(axis=1) > -np.inf) & (tables.ndim == 3)
+    return ~row_maxima(unscaled(tables) == -np.inf).astype(bool) & np.full(len(tables), tables.ndim == 3)
 
 
 def losses_of(problem: Problem, beliefs: FloatArray, choices: BoolArray) -> Losses:
@@ -42,8 +43,8 @@ def losses_of(problem: Problem, beliefs: FloatArray, choices: BoolArray) -> Loss
             continue
         rows = is_edge(tables)
         loosening[scopes[~rows]] = np.inf
-        if rows.any():
-            pairs, logs = scopes[rows], tables[rows]
+        for chunk in map(np.flatnonzero(rows).__getitem__, row_chunks(rows.sum(), tables[0].size)):
+            pairs, logs = scopes[chunk], tables[chunk]
             first = weights_of(problem, beliefs, pairs[:, 0], logs.shape[1])[:, :, None]
             second = weights_of(problem, beliefs, pairs[:, 1], logs.shape[2])[:, None, :]
             logs = logs - (logs * first).sum(axis=1, keepdims=True)
@@ -51,7 +52,7 @@ def losses_of(problem: Problem, beliefs: FloatArray, choices: BoolArray) -> Loss
             loss = (logs**2 * first * second).sum(axis=(1, 2)) / 2 + _LEAST_LOSS / 4
             ends.append(pairs)
             edges.append(_lesser(loss, pinning[pairs].min(axis=1)))
-            loosening += sum_by(pairs.ravel(), np.repeat(loss, 2), count)
+            np.add.at(loosening, pairs.ravel(), np.repeat(loss, 2))
     return Losses(_lesser(loosening + _LEAST_LOSS / 4, pinning), np.concatenate(ends), joined(edges, float))
 
 

@@ -11,9 +11,9 @@ from ..model.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
+    equal_rows,
     groups_of,
     joined,
-    label_rows,
     ragged_range,
     starts_of,
     sum_by,
@@ -21,6 +21,7 @@ from ..model.arrays import (
 from ..model.draws import table_means
 from ..model.graph import adjacency_of, colour_variables
 from ..model.problem import FactorGroup, Problem, assemble
+from ..model.shared import SharedTables, contracted, held_entries
 from ..model.softmax import segment_log_sum
 from ..runtime import prices
 from ..runtime.budget import Budget
@@ -31,7 +32,7 @@ _DIFFERENCE = 0.35
 
 def product_bound(problem: Problem, beliefs: FloatArray, budget: Budget) -> float:
     """Return the lower bound on ln Z that independent ``beliefs`` give."""
-    budget.charge(sum(prices.GROUP + prices.DRAW * tables.size for _, tables in problem.groups))
+    budget.charge(sum(prices.GROUP + prices.DRAW * held_entries(t) + prices.FLOP * t.size for _, t in problem.groups))
     return averaged(problem, beliefs, np.ones(len(problem.cards), dtype=bool)).constant
 
 
@@ -49,14 +50,26 @@ def averaged(problem: Problem, beliefs: FloatArray, clamped: BoolArray) -> Probl
 
 def _averaged(group: FactorGroup, problem: Problem, beliefs: FloatArray, clamped: BoolArray) -> Iterator[FactorGroup]:
     patterns = clamped[group.scopes]
-    for rows in groups_of(label_rows(patterns.astype(np.intp))[1]):
-        scopes, tables = group.scopes[rows], group.tables[rows]
-        for axis in np.flatnonzero(patterns[rows[0]]).tolist():
+    for rows in equal_rows(patterns):
+        (scopes, tables), axes = group.only(rows), np.flatnonzero(patterns[rows[0]]).tolist()
+        if isinstance(tables, SharedTables) and axes:
+            yield FactorGroup(scopes, _shared_means(tables, axes, beliefs, problem.state_starts[scopes[:, axes]]))
+            continue
+        for axis in axes:
             card, shape = tables.shape[axis + 1], [len(rows)] + [1] * scopes.shape[1]
             shape[axis + 1] = card
             weights = beliefs[problem.state_starts[scopes[:, axis], None] + np.arange(card)].reshape(shape)
             tables = (np.where(weights > 0, tables, 0.0) * weights).sum(axis=axis + 1, keepdims=True)
         yield FactorGroup(scopes, tables)
+
+
+def _shared_means(tables: SharedTables, axes: list[int], beliefs: FloatArray, starts: IntArray) -> FloatArray:
+    is_zero = tables.table == -np.inf
+    means = contracted(np.where(is_zero, 0.0, tables.table), axes, beliefs, starts)
+    means *= tables.scales.reshape(-1, *[1] * (means.ndim - 1))
+    if is_zero.any():
+        means[contracted(1.0 * is_zero, axes, beliefs > 0, starts) > 0] = -np.inf
+    return np.expand_dims(means, [axis + 1 for axis in axes])
 
 
 # The states of some table entries, as ``(arity, entries)``, and where each entry lies in a vector of log values.

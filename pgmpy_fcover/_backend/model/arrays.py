@@ -79,23 +79,35 @@ def row_maxima(tables: FloatArray) -> FloatArray:
     return functools.reduce(np.maximum, rows.T) if rows.shape[1] <= SHORT_ROW else rows.max(axis=1)
 
 
-def label_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
-    """Return the first of each distinct row, in sorted order, and each row's label.
+def row_minima(tables: FloatArray) -> FloatArray:
+    """Return the smallest finite entry of each of stacked tables, or ``inf`` if it has none."""
+    return -row_maxima(np.where(tables > -np.inf, -tables, -np.inf))
 
-    Entries are not negative. Packing rows into integers is many times faster than ``np.unique(axis=0)``.
-    """
+
+def row_keys(rows: IntArray | BoolArray) -> tuple[IntArray, int]:
+    """Return integers that compare as the rows do, and a number above them all. Entries are not negative."""
     if rows.shape[1] > _LONG_ROW:
         # Big-endian bytes sort as their numbers do.
         texts = np.ascontiguousarray(rows, dtype=">i8").view(f"V{8 * rows.shape[1]}").ravel()
-        return np.unique(texts, return_index=True, return_inverse=True)[1:]
+        return np.unique(texts, return_inverse=True)[1], len(rows)
     keys = np.zeros(len(rows), dtype=np.int64)
     span = 1
     for column in rows.T:
         radix = int(column.max(initial=0)) + 1
         if span * radix >= 2**62:
             keys, span = np.unique(keys, return_inverse=True)[1], len(rows)
-        keys = keys * radix + column
+        keys *= radix
+        keys += column
         span *= radix
+    return keys, span
+
+
+def label_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the first of each distinct row, in sorted order, and each row's label.
+
+    Packing rows into integers is many times faster than ``np.unique(axis=0)``.
+    """
+    keys, span = row_keys(rows)
     if span <= len(rows):
         # Few possible keys need no sorting.
         first = np.full(span, len(rows))
@@ -110,6 +122,13 @@ def groups_of(labels: IntArray) -> Iterator[IntArray]:
     if len(labels):
         order = np.argsort(labels, kind="stable")
         yield from np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def equal_rows(rows: IntArray | BoolArray) -> Iterator[IntArray]:
+    """Yield the positions of each distinct row, in sorted order."""
+    keys, span = row_keys(rows)
+    # Narrow integers are sorted by radix.
+    return groups_of(keys.astype(np.min_scalar_type(span)))
 
 
 def chunks_of(costs: IntArray, most: int) -> Iterator[slice]:

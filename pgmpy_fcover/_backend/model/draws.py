@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import LOWEST, SHORT_ROW, FloatArray, IntArray, groups_of
 from .problem import Problem
+from .shared import SharedTables, contracted
 
 # Exponents are raised to this, since exp is slow below it and such a term is never drawn.
 _EXPONENT_FLOOR = -700.0
@@ -62,6 +63,8 @@ def weights_of(problem: Problem, beliefs: FloatArray, variables: IntArray, card:
 
 def table_means(problem: Problem, beliefs: FloatArray, scopes: IntArray, tables: FloatArray) -> FloatArray:
     """Return the mean of each log table, none of which has a zero, under independent ``beliefs``."""
+    if isinstance(tables, SharedTables):
+        return tables.scales * contracted(tables.table, range(scopes.shape[1]), beliefs, problem.state_starts[scopes])
     for variables in scopes.T[::-1]:
         weights = weights_of(problem, beliefs, variables, tables.shape[-1])
         tables = (

@@ -1,14 +1,16 @@
 """The objective of MAP and marginal MAP, and updates to its bounds."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import BoolArray, FloatArray, IntArray, sum_by
+from .arrays import BoolArray, FloatArray, IntArray, groups_of, sum_by
 from .problem import FactorGroup, Problem
+from .shared import SharedTables, homogeneous
 
 # A term this many nats below another is lost in rounding.
 _NEGLIGIBLE = 50.0
@@ -52,16 +54,13 @@ class Objective:
     @cached_property
     def floor(self) -> float:
         """A log score below that of every possible assignment."""
-        lowest = (flat.min(axis=1, where=flat > -np.inf, initial=np.inf) for flat in _flattened(self.problem))
+        lowest = (group.troughs for group in self.problem.groups)
         return self.problem.constant + sum(float(own[own < np.inf].sum()) for own in lowest) - 1
 
     def softened(self) -> Problem:
         """Return the problem with such a penalty for each zero that even a sum of impossible terms is below `floor`."""
-        problem, penalty, groups = self.problem, self.crude_bound - self.floor + _NEGLIGIBLE, []
-        for (scopes, tables), flat in zip(problem.groups, _flattened(problem), strict=True):
-            if flat.min() == -np.inf:
-                tables = np.maximum(flat, flat.max(axis=1, keepdims=True) - penalty).reshape(tables.shape)
-            groups.append(FactorGroup(scopes, tables))
+        problem, penalty = self.problem, self.crude_bound - self.floor + _NEGLIGIBLE
+        groups = (piece for group in problem.groups for piece in _softened(group, penalty))
         return Problem(problem.cards, tuple(groups), problem.constant)
 
     @cached_property
@@ -69,18 +68,31 @@ class Objective:
         """The standard deviation, in nats, of a typical variable's log tables. Temperatures are multiples of this."""
         variances = np.zeros(len(self.summed))
         for scopes, tables in self.problem.groups:
-            logs = np.sort(tables.reshape(len(tables), -1), axis=1)
-            possible = np.maximum((logs > -np.inf).sum(axis=1), 1)
-            # Only the likelier half counts, since zeros and clashes are never seen near a maximum.
-            middle = logs[np.arange(len(logs)), logs.shape[1] - 1 - possible // 2]
-            own = np.subtract(logs[:, -1], middle, out=np.zeros(len(logs)), where=middle > -np.inf) ** 2 / 4
+            own = homogeneous(_upper_spreads, tables) ** 2 / 4
             variances += sum_by(scopes.ravel(), np.repeat(own, scopes.shape[1]), len(variances))
         felt = variances[variances > 1e-24]
         return math.sqrt(np.median(felt)) if len(felt) else 1.0
 
 
-def _flattened(problem: Problem) -> list[FloatArray]:
-    return [tables.reshape(len(tables), -1) for _, tables in problem.groups]
+def _softened(group: FactorGroup, penalty: float) -> Iterator[FactorGroup]:
+    scopes, tables = group
+    if not group.with_zeros.any():
+        yield group
+    elif isinstance(tables, SharedTables):
+        # The penalty grows with the scale, so only scales within a factor of 16 share a table.
+        for rows in groups_of(np.frexp(tables.scales)[1] // 4):
+            lowest = tables.table.max() - penalty / tables.scales[rows].min()
+            yield FactorGroup.of(scopes[rows], np.maximum(tables.table, lowest), tables.scales[rows])
+    else:
+        yield FactorGroup(scopes, np.maximum(tables, group.peaks.reshape(-1, *[1] * scopes.shape[1]) - penalty))
+
+
+def _upper_spreads(tables: FloatArray) -> FloatArray:
+    """Return each table's peak less its median, since zeros and clashes are never seen near a maximum."""
+    logs = np.sort(tables.reshape(len(tables), -1), axis=1)
+    possible = np.maximum((logs > -np.inf).sum(axis=1), 1)
+    middle = logs[np.arange(len(logs)), logs.shape[1] - 1 - possible // 2]
+    return np.subtract(logs[:, -1], middle, out=np.zeros(len(logs)), where=middle > -np.inf)
 
 
 def scores_of(problem: Problem, states: IntArray) -> FloatArray:

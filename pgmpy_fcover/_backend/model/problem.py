@@ -3,16 +3,32 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import BoolArray, FloatArray, IntArray, Scope, Slices, groups_of, label_rows, row_maxima, starts_of
+from .arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Scope,
+    Slices,
+    equal_rows,
+    label_rows,
+    row_keys,
+    row_maxima,
+    row_minima,
+    starts_of,
+)
+from .shared import SMALL_GROUP, SharedTables, homogeneous, reshaped, unscaled
 from .softmax import segment_log_sum
 
 # No float has a larger log, so only tables that were given as logs can exceed this.
 ORDINARY_LOG = 745.0
+# If a shape has fewer shared tables than this, they are copied out up to this many small groups in all.
+_FEW_GROUPS = 64
 
 
 class ImpossibleError(ValueError):
@@ -30,10 +46,45 @@ class ImpossibleError(ValueError):
 
 
 class FactorGroup(NamedTuple):
-    """Factors of one shape: ``scopes`` is ``(factors, arity)`` and ``tables`` is ``(factors, *shape)``."""
+    """Factors of one shape: ``(factors, arity)`` scopes, and ``(factors, *shape)`` tables that may be shared."""
 
     scopes: IntArray
     tables: FloatArray
+
+    @staticmethod
+    def of(scopes: IntArray, tables: FloatArray, scales: FloatArray | None = None) -> "FactorGroup":
+        """Undo `to_plain`."""
+        return FactorGroup(scopes, tables if scales is None else SharedTables(tables, scales))
+
+    def to_plain(self) -> tuple[np.ndarray, ...]:
+        """Return the scopes and the tables, or the scopes, the shared table and the scales."""
+        scopes, tables = self
+        return (scopes, tables.table, tables.scales) if isinstance(tables, SharedTables) else (scopes, tables)
+
+    def only(self, rows: IntArray | BoolArray) -> "FactorGroup":
+        """Return the factors in a mask or in ascending ``rows``, without a copy if that is all of them."""
+        chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
+        is_all = len(chosen) == len(self.scopes)
+        return self if is_all else FactorGroup(self.scopes.take(chosen, axis=0), self.tables.take(chosen, axis=0))
+
+    def touches(self, marked: BoolArray) -> BoolArray:
+        """Return which factors hold a marked variable."""
+        return reduce(np.logical_or, map(marked.take, self.scopes.T))
+
+    @property
+    def peaks(self) -> FloatArray:
+        """Each factor's largest log."""
+        return homogeneous(row_maxima, self.tables)
+
+    @property
+    def troughs(self) -> FloatArray:
+        """Each factor's smallest finite log, or ``inf`` if it has none."""
+        return homogeneous(row_minima, self.tables)
+
+    @property
+    def with_zeros(self) -> BoolArray:
+        """Which factors have a zero."""
+        return np.broadcast_to(row_maxima(unscaled(self.tables) == -np.inf), len(self.scopes)).astype(bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +93,7 @@ class Problem:
 
     As made by `assemble`, scopes are distinct and ascending. They are free of variables with one state
     unless ``keeps_scopes`` is set, which lets a factor find the region that the user meant for it.
+    A shape has at most one group that is an array, and one for each shared table.
     """
 
     cards: IntArray
@@ -90,7 +142,7 @@ class Problem:
     @cached_property
     def sum_of_peaks(self) -> float:
         """The sum of every table's largest entry, which no assignment's log score exceeds."""
-        return self.constant + sum(float(row_maxima(t).sum()) for _, t in self.groups)
+        return self.constant + sum(float(group.peaks.sum()) for group in self.groups)
 
     @cached_property
     def crude_bound(self) -> float:
@@ -101,15 +153,15 @@ class Problem:
     def rounding(self) -> float:
         """The nats that rounding may cost where messages add large logs, such as penalties, and take them off again."""
         total = 0.0
-        for _, tables in self.groups:
-            if max(tables.max(initial=0.0), -tables.min(where=tables > -np.inf, initial=0.0)) > ORDINARY_LOG:
-                sizes = row_maxima(np.abs(np.nan_to_num(tables, neginf=0.0)))
+        for group in self.groups:
+            if not is_ordinary(group.tables):
+                sizes = np.maximum(group.peaks, -group.troughs)
                 total += float(sizes.sum(where=sizes > ORDINARY_LOG))
         return 2.0**-51 * total
 
     @cached_property
     def has_zeros(self) -> bool:
-        return any(tables.min() == -np.inf for _, tables in self.groups)
+        return any(unscaled(tables).min() == -np.inf for _, tables in self.groups)
 
     def factors(self) -> Iterator[tuple[Scope, FloatArray]]:
         tables = (table for group in self.groups for table in group.tables)
@@ -142,6 +194,14 @@ class Problem:
         return marked
 
 
+def is_ordinary(tables: FloatArray) -> bool:
+    """Say quickly whether no finite log is larger in size than `ORDINARY_LOG`."""
+    logs, scale = unscaled(tables), np.abs(tables.scales).max() if isinstance(tables, SharedTables) else 1.0
+    lowest = logs.min(initial=0.0)
+    lowest = lowest if lowest > -np.inf else logs.min(where=logs > -np.inf, initial=0.0)
+    return bool(scale * max(logs.max(initial=0.0), -lowest) <= ORDINARY_LOG)
+
+
 def group_factors(factors: Iterable[tuple[Scope, FloatArray]]) -> list[FactorGroup]:
     """Stack factors by shape."""
     by_shape: dict[Scope, tuple[list[Scope], list[FloatArray]]] = defaultdict(lambda: ([], []))
@@ -158,35 +218,75 @@ def group_factors(factors: Iterable[tuple[Scope, FloatArray]]) -> list[FactorGro
 def assemble(
     cards: IntArray, groups: Iterable[FactorGroup], constant: float = 0.0, keeps_scopes: bool = False
 ) -> Problem:
-    """Make a problem: sort the scopes, drop axes of length 1, and add up factors that share a scope."""
+    """Make a problem: sort the scopes, drop axes of length 1, and add up factors that share a scope.
+
+    Arrays that need no change are not copied.
+    """
     by_shape: dict[Scope, list[FactorGroup]] = defaultdict(list)
     for scopes, tables in groups:
-        shape = np.array(tables.shape[1:])
-        kept = (shape > 1) | keeps_scopes
-        if not kept.any():
+        kept = [axis for axis, length in enumerate(tables.shape[1:]) if length > 1 or keeps_scopes]
+        if not kept:
             constant += float(tables.sum())
             continue
-        for piece in _with_sorted_scopes(scopes[:, kept], tables.reshape(-1, *shape[kept])) if len(scopes) else ():
+        if len(kept) < scopes.shape[1]:
+            scopes, tables = scopes[:, kept], reshaped(tables, _squeezed)
+        for piece in _with_sorted_scopes(FactorGroup(scopes, tables)) if len(scopes) else ():
             by_shape[piece.tables.shape[1:]].append(piece)
-    return Problem(cards, tuple(_merged(by_shape[shape]) for shape in sorted(by_shape)), constant, keeps_scopes)
+    merged = (group for shape in sorted(by_shape) for group in _with_distinct_scopes(by_shape[shape]))
+    return Problem(cards, tuple(merged), constant, keeps_scopes)
 
 
-def _with_sorted_scopes(scopes: IntArray, tables: FloatArray) -> Iterator[FactorGroup]:
-    if (scopes[:, 1:] > scopes[:, :-1]).all():
-        yield FactorGroup(scopes, tables)
+def _squeezed(tables: FloatArray) -> FloatArray:
+    return tables.reshape(len(tables), *(length for length in tables.shape[1:] if length > 1))
+
+
+def _with_sorted_scopes(group: FactorGroup) -> Iterator[FactorGroup]:
+    if all((one < other).all() for one, other in pairwise(group.scopes.T)):
+        yield group
         return
-    orders = np.argsort(scopes, axis=1)
-    for rows in groups_of(label_rows(orders)[1]):
-        order = orders[rows[0]]
-        yield FactorGroup(scopes[rows][:, order], tables[rows].transpose(0, *(order + 1)))
+    # Sorting is slow along short rows.
+    is_pair = group.scopes.shape[1] == 2
+    for rows in equal_rows(group.scopes[:, :1] > group.scopes[:, 1:] if is_pair else np.argsort(group.scopes, axis=1)):
+        (scopes, tables), order = group.only(rows), np.argsort(group.scopes[rows[0]])
+        yield FactorGroup(scopes.take(order, axis=1), tables.transpose(0, *(order + 1)))
+
+
+def _with_distinct_scopes(pieces: list[FactorGroup]) -> list[FactorGroup]:
+    """Merge groups of one shape. A factor leaves its shared table only if another table has its scope too."""
+    own, by_table, shared = [], defaultdict(list), []
+    for scopes, tables in pieces:
+        if isinstance(tables, SharedTables) and scopes.shape[1] > 1:
+            by_table[tables.table.tobytes()].append((tables.table, FactorGroup(scopes, tables.scales)))
+        else:
+            own.append(FactorGroup(scopes, tables))
+    for alike in by_table.values():
+        scopes, scales = _merged([piece for _, piece in alike])
+        shared.append(FactorGroup.of(scopes, np.ascontiguousarray(alike[0][0]), scales))
+    if shared:
+        most, whole, shared = SMALL_GROUP * max(1, _FEW_GROUPS // len(shared)), shared, []
+        labels = label_rows(np.concatenate([scopes for scopes, _ in (*whole, *own)]))[1]
+        is_alone = np.split(np.bincount(labels)[labels] == 1, np.cumsum([len(scopes) for scopes, _ in whole]))
+        for group, stays in zip(whole, is_alone, strict=False):
+            stays &= stays.sum() * group.tables[0].size > most
+            shared += [group.only(stays)] if stays.any() else []
+            own += [] if stays.all() else [group.only(~stays)]
+    return [_merged(own), *shared] if own else shared
 
 
 def _merged(pieces: list[FactorGroup]) -> FactorGroup:
-    scopes = np.concatenate([piece.scopes for piece in pieces])
-    tables = np.concatenate([piece.tables for piece in pieces])
-    first, labels = label_rows(scopes)
+    scopes, tables = (
+        np.ascontiguousarray(np.concatenate(own) if own[1:] else own[0]) for own in zip(*pieces, strict=True)
+    )
+    keys = row_keys(scopes)[0]
+    if (keys[1:] > keys[:-1]).all():
+        return FactorGroup(scopes, tables)
+    order = np.argsort(keys, kind="stable")
+    is_first = np.diff(keys[order], prepend=-1) > 0
+    first, repeats = order[is_first], np.flatnonzero(~is_first)
     merged = tables.take(first, axis=0)
-    repeats = np.flatnonzero(first[labels] != np.arange(len(labels)))
-    # Flat rows, because add.at crashes on more than 32 axes.
-    np.add.at(merged.reshape(len(merged), -1), labels[repeats], tables.reshape(len(tables), -1)[repeats])
+    if len(repeats):
+        # Flat entries, because add.at is slow on rows and crashes on more than 32 axes.
+        width, rows = merged[0].size, repeats - np.arange(1, len(repeats) + 1)
+        entries = (rows[:, None] * width + np.arange(width)).ravel()
+        np.add.at(merged.reshape(-1), entries, tables.take(order[repeats], axis=0).ravel())
     return FactorGroup(scopes.take(first, axis=0), merged)

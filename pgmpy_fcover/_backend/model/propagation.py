@@ -5,6 +5,7 @@ a variable, and one for each entry of a table.
 """
 
 import heapq
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from .arrays import BoolArray, strides_of
 from .problem import FactorGroup, Problem
+from .shared import SharedTables, contracted, row_chunks, unscaled
 
 # With more factors than this, batched rounds over all of them come before the sequential propagation.
 _MOST_ONE_BY_ONE = 20_000
@@ -64,30 +66,37 @@ def supported_states(problem: Problem, allowed: BoolArray) -> BoolArray | None:
     """
     if not problem.has_zeros:
         return allowed if _is_possible(problem, allowed) else None
-    if problem.factor_count > _MOST_ONE_BY_ONE:
+    if problem.factor_count > _MOST_ONE_BY_ONE or any(isinstance(tables, SharedTables) for _, tables in problem.groups):
         allowed, changed = allowed.copy(), np.ones(len(problem.cards), dtype=bool)
+        groups = [group.only(group.with_zeros) for group in problem.groups]
         for _ in range(_MOST_ROUNDS):
             before = allowed.copy()
-            for group in problem.groups:
-                _rule_out(problem, group, changed, allowed)
+            for group in groups:
+                _rule_out(problem, group.only(group.touches(changed)), allowed)
             changed = np.logical_or.reduceat(before != allowed, problem.state_starts[:-1])
             if not changed.any():
                 return allowed if _is_possible(problem, allowed) else None
     return Constraints(problem).supported(allowed)
 
 
-def _rule_out(problem: Problem, group: FactorGroup, changed: BoolArray, allowed: BoolArray) -> None:
-    """Clear the states that lack support in one of the tables around a ``changed`` variable."""
-    rows = np.flatnonzero(changed[group.scopes.T].any(axis=0))
-    # The factors run along the last axis, since NumPy is slow along short ones.
-    live = np.moveaxis((group.tables > -np.inf).take(rows, axis=0), 0, -1).copy()
-    axes = range(live.ndim - 1)
-    states = [problem.state_starts[group.scopes[rows, axis]] + np.arange(live.shape[axis])[:, None] for axis in axes]
+def _rule_out(problem: Problem, group: FactorGroup, allowed: BoolArray) -> None:
+    """Clear the states that lack support in one of the tables."""
+    (scopes, tables), axes = group, range(group.scopes.shape[1])
     others = [tuple(other for other in axes if other != axis) for axis in axes]
-    for own, rest in zip(states, others, strict=True):
-        live &= np.expand_dims(allowed[own], rest)
-    for own, rest in zip(states, others, strict=True):
-        allowed[own[~live.any(axis=rest)]] = False
+    positive = unscaled(tables) > -np.inf
+    for rows in row_chunks(len(scopes), sum(tables.shape[1:])):
+        starts = problem.state_starts[scopes[rows]]
+        # The factors run along the last axis, since NumPy is slow along short ones.
+        states = [starts[:, axis] + np.arange(tables.shape[axis + 1])[:, None] for axis in axes]
+        if isinstance(tables, SharedTables):
+            supports = [contracted(1.0 * positive[0], rest, allowed, starts[:, rest]).T > 0 for rest in others]
+        else:
+            live = np.moveaxis(positive[rows], 0, -1).copy()
+            for own, rest in zip(states, others, strict=True):
+                live &= np.expand_dims(allowed[own], rest)
+            supports = [np.asarray(live.any(axis=rest)) for rest in others]
+        for own, is_supported in zip(states, supports, strict=True):
+            allowed[own[~is_supported]] = False
 
 
 def _is_possible(problem: Problem, allowed: BoolArray) -> bool:
@@ -102,17 +111,16 @@ class Constraints:
         self._unary = np.ones(len(problem.state_owner), dtype=bool)
         self.constraints: list[Constraint] = []
         self.touching: dict[int, list[int]] = defaultdict(list)
-        for scopes, tables in problem.groups:
-            positive = tables.reshape(len(tables), -1) > -np.inf
+        for scopes, tables in (group.only(group.with_zeros) for group in problem.groups):
+            positive = unscaled(tables) > -np.inf
             if scopes.shape[1] == 1:
                 self._unary[problem.state_starts[scopes] + np.arange(positive.shape[1])] &= positive
                 continue
-            rows = np.flatnonzero(~positive.all(axis=1))
-            axes = _axes_of(tables.shape[1:]) if len(rows) else []
-            for row, scope in zip(rows, scopes[rows].tolist(), strict=True):
+            axes = _axes_of(tables.shape[1:]) if len(scopes) else []
+            for scope, bits in zip(scopes.tolist(), itertools.cycle(map(_bits, positive))):
                 for variable in scope:
                     self.touching[variable].append(len(self.constraints))
-                self.constraints.append(Constraint(scope, _bits(positive[row]), axes))
+                self.constraints.append(Constraint(scope, bits, axes))
 
     def supported(self, allowed: BoolArray) -> BoolArray | None:
         """Return the allowed states that survive propagation; ``None`` if a variable is left with none."""

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .arrays import BoolArray, FloatArray, IntArray, groups_of, label_rows, starts_of
+from .arrays import BoolArray, FloatArray, IntArray, equal_rows, groups_of, label_rows, starts_of
 from .problem import FactorGroup, Problem, assemble
 from .propagation import supported_states
+from .shared import SMALL_GROUP, SharedTables, row_chunks
 
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """A problem over the same variables as ``source`` that has only the states listed in ``kept``."""
+    """A problem over the same variables as ``source`` that has only the ``allowed`` states."""
 
     source: Problem
     problem: Problem
-    kept: IntArray
+    allowed: BoolArray
+
+    @cached_property
+    def kept(self) -> IntArray:
+        """The source's state for each of the problem's."""
+        return np.flatnonzero(self.allowed)
 
     def kept_states(self, variable: int) -> IntArray:
         return self.kept[self.problem.states_of(variable)] - self.source.state_starts[variable]
@@ -51,41 +58,70 @@ class Restriction:
 def clamping(problem: Problem, clamped: Iterable[tuple[int, int]]) -> BoolArray:
     """Return the vector over states that leaves each clamped variable its one state, and the others all."""
     variables, states = np.array(list(clamped), dtype=np.intp).reshape(-1, 2).T
-    allowed = ~np.isin(problem.state_owner, variables)
+    allowed = np.repeat(np.bincount(variables, minlength=len(problem.cards)) == 0, problem.cards)
     allowed[problem.state_starts[variables] + states] = True
     return allowed
 
 
 def restrict(problem: Problem, allowed: BoolArray) -> Restriction:
     """Keep the ``allowed`` states, of which every variable has at least one."""
-    kept = np.flatnonzero(allowed)
-    if len(kept) == len(allowed):
-        return Restriction(problem, problem, kept)
-    cards = np.bincount(problem.state_owner[kept], minlength=len(problem.cards))
-    states = kept - problem.state_starts[problem.state_owner[kept]]
-    groups = (piece for group in problem.groups for piece in _sliced(group, cards, states))
-    return Restriction(problem, assemble(cards, groups, problem.constant, problem.keeps_scopes), kept)
+    if (allowed := allowed.copy()).all():
+        return Restriction(problem, problem, allowed)
+    states = np.flatnonzero(allowed)
+    cards = np.diff(np.searchsorted(states, problem.state_starts))
+    states -= np.repeat(problem.state_starts[:-1], cards)
+    groups = reindexed(problem.groups, cards, states, cards < problem.cards)
+    return Restriction(problem, assemble(cards, groups, problem.constant, problem.keeps_scopes), allowed)
 
 
 def restrict_to_support(problem: Problem, allowed: BoolArray | None = None) -> Restriction | None:
     """Keep the ``allowed`` states that every table supports; ``None`` if that proves ``Z = 0``."""
     if allowed is None:
-        allowed = np.ones(len(problem.state_owner), dtype=bool)
+        allowed = np.ones(problem.state_starts[-1], dtype=bool)
     supported = supported_states(problem, allowed)
     return None if supported is None else restrict(problem, supported)
 
 
-def _sliced(group: FactorGroup, cards: IntArray, states: IntArray) -> Iterator[FactorGroup]:
-    starts = starts_of(cards)
-    shapes = cards[group.scopes]
-    for rows in groups_of(label_rows(shapes)[1]):
-        scopes, shape = group.scopes.take(rows, axis=0), shapes[rows[0]].tolist()
-        if tuple(shape) == group.tables.shape[1:]:
-            yield FactorGroup(scopes, group.tables.take(rows, axis=0))
-            continue
-        ones = [1] * len(shape)
-        index = [rows.reshape(-1, *ones)]
+def reindexed(
+    groups: Iterable[FactorGroup], cards: IntArray, states: IntArray, changed: BoolArray
+) -> Iterator[FactorGroup]:
+    """Yield the factors with new states for the ``changed`` variables. ``states`` lists each new state's old one.
+
+    Factors go on sharing a table where many of them have their states changed alike.
+    """
+    starts, kinds = starts_of(cards), None
+    for group in groups:
+        is_touched = group.touches(changed)
+        if not is_touched.all():
+            yield group.only(~is_touched)
+        touched = group.only(is_touched)
+        for scopes, tables in map(touched.only, equal_rows(cards[touched.scopes])):
+            shape, is_copied = cards[scopes[0]], np.ones(len(scopes), dtype=bool)
+            if isinstance(tables, SharedTables) and (shape > 1).sum() > 1:
+                kinds = _kinds(cards, states, changed) if kinds is None else kinds
+                labels = label_rows(kinds[scopes])[1]
+                is_copied = np.bincount(labels)[labels] * shape.prod() <= SMALL_GROUP
+                for rows in map(np.flatnonzero(~is_copied).__getitem__, groups_of(labels[~is_copied])):
+                    index = np.ix_(*(states[starts[v] : starts[v + 1]] for v in scopes[rows[0]]))
+                    yield FactorGroup.of(scopes[rows], tables.table[index], tables.scales[rows])
+            if len(rows := np.flatnonzero(is_copied)):
+                yield FactorGroup(scopes[rows], _gathered(tables, rows, shape.tolist(), starts[scopes[rows]], states))
+
+
+def _kinds(cards: IntArray, states: IntArray, changed: BoolArray) -> IntArray:
+    """Number the distinct lists of old states among the variables of each cardinality. Unchanged ones get 0."""
+    kinds, starts, variables = np.zeros(len(cards), dtype=np.intp), starts_of(cards), np.flatnonzero(changed)
+    for alike in map(variables.__getitem__, groups_of(cards[variables])):
+        kinds[alike] = 1 + label_rows(states[starts[alike, None] + np.arange(cards[alike[0]])])[1]
+    return kinds
+
+
+def _gathered(tables: FloatArray, rows: IntArray, shape: list[int], starts: IntArray, states: IntArray) -> FloatArray:
+    gathered, ones = np.empty((len(rows), *shape)), [1] * len(shape)
+    for chunk in row_chunks(len(rows), gathered[0].size):
+        index = [rows[chunk].reshape(-1, *ones)]
         for axis, length in enumerate(shape):
-            chosen = states[starts[scopes[:, axis], None] + np.arange(length)]
+            chosen = states[starts[chunk, axis, None] + np.arange(length)]
             index.append(chosen.reshape(-1, *ones[:axis], length, *ones[axis + 1 :]))
-        yield FactorGroup(scopes, group.tables[tuple(index)])
+        gathered[chunk] = tables[tuple(index)]
+    return gathered

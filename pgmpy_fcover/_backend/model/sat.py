@@ -16,6 +16,7 @@ from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget, OutOfTimeError
 from .arrays import ITEMS_BETWEEN_CHECKS, BoolArray, FloatArray, IntArray, starts_of
 from .problem import Problem
+from .shared import row_chunks, unscaled
 
 # Up to this many states exclude each other pair by pair. More use the sequential encoding, with extra variables.
 _MOST_PAIRED_STATES = 8
@@ -42,8 +43,8 @@ class Formula(NamedTuple):
 def zero_holders(problem: Problem) -> BoolArray:
     """Return which variables are in a table that has a zero."""
     marked = np.zeros(len(problem.cards), dtype=bool)
-    for scopes, tables in problem.groups:
-        marked[scopes[tables.reshape(len(tables), -1).min(axis=1) == -np.inf]] = True
+    for group in problem.groups:
+        marked[group.scopes[group.with_zeros]] = True
     return marked
 
 
@@ -60,9 +61,12 @@ def formula_of(problem: Problem, budget: Budget) -> Formula:
     for variable in np.flatnonzero(constrained & (cards != 2)).tolist():
         clauses += _exactly_one(literals[problem.states_of(variable)].tolist(), spare)
     for scopes, tables in problem.groups:
-        zero = tables == -np.inf
+        zero = unscaled(tables) == -np.inf
         for cubes in _cubes(zero, zero, 1, budget):
-            clauses += _forbidding(cubes, problem.state_starts[scopes], literals)
+            cubes = np.broadcast_to(cubes, (len(scopes), *cubes.shape[1:]))
+            for rows in row_chunks(len(scopes), cubes[0].size):
+                budget.check()
+                clauses += _forbidding(cubes[rows], problem.state_starts[scopes[rows]], literals)
     return Formula(literals, clauses)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .arrays import FloatArray, IntArray
+from .arrays import BoolArray, FloatArray, IntArray
 
 if TYPE_CHECKING:
     # Code that reads stacked tables may treat these as an array.
@@ -30,18 +30,7 @@ class SharedTables(_Stacked):
 
     def __init__(self, table: FloatArray, scales: FloatArray) -> None:
         self.table, self.scales = table, scales
-
-    @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return (len(self.scales), *self.table.shape)
-
-    @property
-    def ndim(self) -> int:
-        return 1 + self.table.ndim
-
-    @property
-    def size(self) -> int:
-        return len(self.scales) * self.table.size
+        vars(self).update(shape=(len(scales), *table.shape), ndim=1 + table.ndim, size=len(scales) * table.size)
 
     def __len__(self) -> int:
         return len(self.scales)
@@ -122,7 +111,7 @@ def row_chunks(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def contracted(table: FloatArray, axes: Sequence[int], weights: FloatArray, starts: IntArray) -> FloatArray:
+def contracted(table: FloatArray, axes: Sequence[int], weights: FloatArray | BoolArray, starts: IntArray) -> FloatArray:
     """Return, for each factor, a finite table's weighted sum along ``axes``, as ``(factors, *the other axes)``.
 
     Factor i's weights for the j-th of those axes begin at ``weights[starts[i, j]]``.

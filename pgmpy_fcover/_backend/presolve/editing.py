@@ -7,6 +7,7 @@ import numpy as np
 from ..model.arrays import FloatArray, Scope
 from ..model.graph import FactorIndex
 from ..model.problem import FactorGroup, Problem, assemble, group_factors
+from ..model.shared import held_entries
 from ..runtime import prices
 
 
@@ -61,7 +62,8 @@ class EditedProblem:
 def rebuilding_seconds(problem: Problem) -> float:
     """Estimate what it takes to index a problem's tables and assemble them again."""
     return sum(
-        prices.GROUP + prices.LISTED * scopes.size + prices.GATHERED * tables.size for scopes, tables in problem.groups
+        prices.GROUP + prices.LISTED * scopes.size + prices.GATHERED * held_entries(tables)
+        for scopes, tables in problem.groups
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model.arrays import LOWEST, BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows
 from ..model.problem import FactorGroup, Problem, assemble
+from ..model.shared import SharedTables, unscaled
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .slack import Slack, mismatch
@@ -16,9 +17,11 @@ def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
     """Return the problem with its tables split as far as they go, or itself if none splits."""
     pending, finished, constant, changed = list(problem.groups), [], problem.constant, False
     while pending:
-        scopes, tables = pending.pop()
-        whole = np.ones(len(scopes), dtype=bool)
-        for rows, axes in _candidates(tables, slack.tolerance, budget) if scopes.shape[1] > 1 else ():
+        group = pending.pop()
+        tables, whole = unscaled(group.tables), np.ones(len(unscaled(group.tables)), dtype=bool)
+        scales = group.tables.scales if isinstance(group.tables, SharedTables) else None
+        weight = 1.0 if scales is None else float(np.abs(scales).sum())
+        for rows, axes in _candidates(tables, slack.tolerance, budget) if tables.ndim > 2 else ():
             if not (rows := rows[whole[rows]]).size or budget.remaining < _seconds(tables[0].size * len(rows)):
                 continue
             budget.charge(_seconds(tables[0].size * len(rows)))
@@ -27,13 +30,21 @@ def factored(problem: Problem, slack: Slack, budget: Budget) -> Problem:
             first, second = chosen.max(axis=others, keepdims=True), chosen.max(axis=axes, keepdims=True)
             first = first - np.maximum(first.max(axis=axes, keepdims=True), LOWEST)
             lifts, spreads = mismatch(chosen, first + second)
-            if (split := slack.admit_many(spreads)).any():
+            if (split := slack.admit_many(weight * spreads)).any():
                 changed, whole[rows[split]] = True, False
-                constant += float(lifts[split].sum())
+                if scales is None:
+                    constant += float(lifts[split].sum())
+                else:
+                    # A negative scale turns the lowest error into the highest.
+                    constant += float((scales * np.where(scales < 0, lifts - spreads, lifts)).sum())
+                scopes = group.scopes[rows[split]] if scales is None else group.scopes
                 for part, own, rest in ((first, axes, others), (second, others, axes)):
-                    pending.append(FactorGroup(scopes[rows[split]][:, np.array(own) - 1], part[split].squeeze(rest)))
+                    part = part[split].squeeze(rest)
+                    pending.append(
+                        FactorGroup.of(scopes[:, np.array(own) - 1], part if scales is None else part[0], scales)
+                    )
         if whole.any():
-            finished.append(FactorGroup(scopes, tables) if whole.all() else FactorGroup(scopes[whole], tables[whole]))
+            finished.append(group if whole.all() else group.only(whole))
     return assemble(problem.cards, finished, constant) if changed else problem
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, joined
 from ..model.problem import FactorGroup, Problem
+from ..model.shared import row_chunks
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .editing import joint_entries
@@ -117,7 +118,8 @@ def _readings(problem: Problem, may_be_inner: BoolArray, tolerance: float, budge
         seconds = arity * (prices.GROUP + len(rows) * (prices.COPIED * tables[0].size + 2 * prices.FACTOR))
         if arity > 1 and len(rows) and 2 * seconds < budget.remaining:
             budget.charge(seconds)
-            gates += gates_in(FactorGroup(scopes[rows], tables[rows]), tolerance)
+            for chunk in map(rows.__getitem__, row_chunks(len(rows), tables[0].size)):
+                gates += gates_in(FactorGroup(scopes[chunk], np.asarray(tables[chunk])), tolerance)
     return gates
 
 

@@ -31,7 +31,7 @@ class PresolvedModel:
 
     @staticmethod
     def trivial(problem: Problem) -> "PresolvedModel":
-        return PresolvedModel(restrict(problem, np.ones(len(problem.state_owner), dtype=bool)), problem)
+        return PresolvedModel(restrict(problem, np.ones(problem.state_starts[-1], dtype=bool)), problem)
 
     @staticmethod
     def of(source: Problem, done: PartialReduction) -> "PresolvedModel":

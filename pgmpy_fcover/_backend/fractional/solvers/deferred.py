@@ -14,11 +14,12 @@ from .interface import CoverSolver, Listing
 from .tabulated import FractionalSolver, TabulatedMethod
 
 # With more factors than this, regions take a large part of a second to wire, so the wiring checks the deadline.
+# A hundred table entries count as a factor.
 _MOST_FACTORS_WIRED_AT_ONCE = 50_000
 
 
 def is_slow_to_wire(problem: Problem) -> bool:
-    return problem.factor_count > _MOST_FACTORS_WIRED_AT_ONCE
+    return sum(len(tables) + tables.size / 100 for _, tables in problem.groups) > _MOST_FACTORS_WIRED_AT_ONCE
 
 
 class DeferredSolver(CoverSolver):
