@@ -9,6 +9,7 @@ def always_share(monkeypatch):
     """Keep even the smallest groups shared, and work on them in many chunks."""
     for module in ("problem", "restriction"):
         monkeypatch.setattr(f"pgmpy_fcover._backend.model.{module}.SMALL_GROUP", 0)
+    monkeypatch.setattr("pgmpy_fcover._backend.model.propagation._LONG_BITS", 0.01)
     monkeypatch.setattr("pgmpy_fcover._backend.model.shared.CHUNK_ENTRIES", 16)
 
 

@@ -218,11 +218,9 @@ class ArrayModel:
 def read_arrays(model: ArrayModel) -> IndexedModel:
     """Share the arrays, which were checked and cannot change."""
     cards, variables = model.cardinalities, list(model.variables)
-    index = dict(zip(variables, range(len(variables)), strict=True))
     numbered = {card: range(card) for card in np.unique(cards).tolist()}
     states: list[Sequence[Hashable]] = list(map(numbered.__getitem__, cards.tolist()))
-    for variable, names in model.state_names.items():
-        states[index[variable]] = names
+    states = list(map(model.state_names.get, variables, states)) if model.state_names else states
     groups = [FactorGroup.of(*group) for group in model._groups]
     unused = array_checks.unused_variables(cards, groups)
     for alike in (unused[rows] for rows in groups_of(cards[unused])):
@@ -231,7 +229,7 @@ def read_arrays(model: ArrayModel) -> IndexedModel:
     if model.bayesian:
         parents_of = {child: tuple(rest) for scopes, _ in groups for child, *rest in scopes.tolist()}
         parents = [parents_of[child] for child in range(len(cards))]
-    return IndexedModel(variables, index, states, groups, parents, [])
+    return IndexedModel(variables, states, groups, parents, [])
 
 
 def are_own_numbers(names: Iterable[Hashable]) -> bool:

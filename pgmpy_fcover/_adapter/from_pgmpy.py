@@ -43,8 +43,7 @@ def read_pgmpy(model: Any) -> IndexedModel:
         )
     states = _states_by_variable(model)
     variables = _variables_of(model, states)
-    index = {variable: number for number, variable in enumerate(variables)}
-    indexed = IndexedModel(variables, index, [states[name] for name in variables], [], None, [])
+    indexed = IndexedModel(variables, [states[name] for name in variables], [], None, [])
     for scopes, values in group_factors(aligned_tables(model, indexed)):
         _check_entries(indexed, scopes, values)
         if _is_bayesian(model):
@@ -54,7 +53,7 @@ def read_pgmpy(model: Any) -> IndexedModel:
     if _is_bayesian(model):
         indexed.parents = _parents_of(model, indexed)
     if isinstance(model, models.ClusterGraph):
-        indexed.separators = [tuple(index[name] for name in set(a) & set(b)) for a, b in model.edges()]
+        indexed.separators = [tuple(indexed.index[name] for name in set(a) & set(b)) for a, b in model.edges()]
     return indexed
 
 

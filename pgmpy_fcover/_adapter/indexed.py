@@ -22,11 +22,14 @@ class IndexedModel:
     """
 
     variables: list[Hashable]
-    index: dict[Hashable, int]
     states: list[Sequence[Hashable]]
     groups: list[FactorGroup]
     parents: list[Scope] | None
     separators: list[Scope]
+
+    @cached_property
+    def index(self) -> dict[Hashable, int]:
+        return dict(zip(self.variables, range(len(self.variables)), strict=True))
 
     @cached_property
     def network(self) -> Network:
@@ -64,7 +67,5 @@ def to_plain(indexed: IndexedModel) -> dict[str, Any]:
 
 
 def from_plain(plain: dict[str, Any]) -> IndexedModel:
-    variables = plain["variables"]
-    index = {variable: number for number, variable in enumerate(variables)}
     groups = [FactorGroup.of(*group) for group in plain["groups"]]
-    return IndexedModel(variables, index, plain["states"], groups, plain["parents"], plain["separators"])
+    return IndexedModel(plain["variables"], plain["states"], groups, plain["parents"], plain["separators"])

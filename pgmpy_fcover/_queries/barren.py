@@ -8,9 +8,10 @@ import numpy as np
 
 from .._backend.conditional.buckets import BucketSolver
 from .._backend.model.arrays import FloatArray, IntArray
+from .._backend.model.problem import group_factors
 from .._backend.model.restriction import Restriction, restrict_to_support
 from .._backend.model.ties import simplified
-from .._backend.presolve.conditionals import Conditional, Conditionals
+from .._backend.presolve.conditionals import Conditionals
 from .._backend.runtime import prices
 from .._backend.runtime.allowances import MAIN_SHARE, QUERY_WORK, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget, OutOfTimeError
@@ -62,8 +63,9 @@ class BarrenNodes:
     def forward(self, nodes: Sequence[int]) -> Conditionals:
         """Return the draws that extend samples of the evidence's ancestors to ``nodes``."""
         drawn = [node for node in self._network.ancestors(nodes, self.upstream) if node not in self.upstream]
-        cpds = map(self._network.cpd, sorted(drawn, key=lambda node: (-self._network.depths[node], node)))
-        return Conditionals([Conditional(scope[0], scope[1:], np.moveaxis(logs, 0, -1)) for scope, logs in cpds])
+        depths = self._network.depths
+        waves = itertools.groupby(sorted(drawn, key=lambda node: (-depths[node], node)), depths.__getitem__)
+        return Conditionals([group_factors(map(self._network.cpd, wave)) for _, wave in waves])
 
     def observed_states(self, count: int) -> IntArray:
         """Return ``(variables, count)`` states that hold the evidence, and 0 elsewhere."""

@@ -211,7 +211,7 @@ class Posterior:
         for start in range(0, _FORWARD_SAMPLES, size):
             states = upstream.take(np.arange(start, start + size) % upstream.shape[1], axis=1)
             draws.fill(states, rng)
-            share.charge(prices.COPIED * size * len(draws.regions))
+            share.charge(prices.COPIED * size * sum(map(len, draws.blocks)))
             yield states[list(variables)]
             if share.expired:
                 return

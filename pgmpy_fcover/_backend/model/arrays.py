@@ -58,13 +58,13 @@ class Slices(Sequence[FloatArray]):
 def starts_of(lengths: IntArray | BoolArray | Sequence[int]) -> IntArray:
     """Return where each of several consecutive runs starts, followed by their total length."""
     starts = np.zeros(len(lengths) + 1, dtype=np.intp)
-    np.cumsum(lengths, out=starts[1:])
+    np.add.accumulate(lengths, dtype=np.intp, out=starts[1:])
     return starts
 
 
 def ragged_range(lengths: IntArray) -> tuple[IntArray, IntArray]:
     """Return the run of each element of consecutive runs, and its position in that run."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
+    run = np.arange(len(lengths)).repeat(lengths)
     return run, np.arange(len(run)) - starts_of(lengths)[run]
 
 
@@ -120,12 +120,15 @@ def label_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
 def groups_of(labels: IntArray) -> Iterator[IntArray]:
     """Yield the positions that hold each distinct label, smallest label first."""
     if len(labels):
-        order = np.argsort(labels, kind="stable")
-        yield from np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        labels = labels[order := labels.argsort(kind="stable")]
+        edges = [0, *((labels[1:] != labels[:-1]).nonzero()[0] + 1).tolist(), len(order)]
+        yield from map(order.__getitem__, map(slice, edges, edges[1:]))
 
 
 def equal_rows(rows: IntArray | BoolArray) -> Iterator[IntArray]:
     """Yield the positions of each distinct row, in sorted order."""
+    if len(rows) and rows.size < CACHED_ENTRIES and (rows == rows[0]).all():
+        return iter([np.arange(len(rows))])
     keys, span = row_keys(rows)
     # Narrow integers are sorted by radix.
     return groups_of(keys.astype(np.min_scalar_type(span)))

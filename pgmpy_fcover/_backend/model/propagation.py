@@ -1,39 +1,29 @@
-"""The zeros of a problem as constraints, and their propagation.
+"""The zeros of a problem as constraints, and generalised arc consistency over them.
 
-Propagation is sequential by nature, so it works on Python integers as bit sets: one bit for each state of
-a variable, and one for each entry of a table.
+Many constraints are gone over at once, in rounds. A few are taken one by one, on Python integers as bit sets: one bit
+for each state of a variable, and one for each entry of a table.
 """
 
 import heapq
-import itertools
-from collections import defaultdict
-from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import BoolArray, strides_of
+from ..runtime import prices
+from .arrays import BoolArray, IntArray, joined, strides_of
+from .graph import FactorIndex
 from .problem import FactorGroup, Problem
 from .shared import SharedTables, contracted, row_chunks, unscaled
 
-# With more factors than this, batched rounds over all of them come before the sequential propagation.
-_MOST_ONE_BY_ONE = 20_000
-_MOST_ROUNDS = 40
-
-Domains = dict[int, int]
-Trail = list[tuple[int, int]]
+# A table with this many entries doubles the time of an operation on its bit set.
+_LONG_BITS = 4096
 
 
 class _AxisBits(NamedTuple):
     first_state: int  # the entries at which this axis is in state 0
     stride: int
     every_state: int
-
-
-class Constraint(NamedTuple):
-    scope: list[int]
-    positive: int
-    axes: list[_AxisBits]
 
 
 def _bits(flags: BoolArray) -> int:
@@ -49,7 +39,7 @@ def _axes_of(shape: tuple[int, ...]) -> list[_AxisBits]:
     return axes
 
 
-def states_in(domain: int) -> list[int]:
+def _states_in(domain: int) -> list[int]:
     """Return the members of a bit set."""
     if domain < len(_SMALL_DOMAINS):
         return _SMALL_DOMAINS[domain]
@@ -60,23 +50,37 @@ _SMALL_DOMAINS = [[state for state in range(8) if domain >> state & 1] for domai
 
 
 def supported_states(problem: Problem, allowed: BoolArray) -> BoolArray | None:
-    """Return the allowed states that survive propagation; ``None`` if a variable is left with none.
-
-    Many constraints are first gone over all at once, which settles most models in a few rounds.
-    """
+    """Return the allowed states that survive propagation; ``None`` if a variable is left with none."""
     if not problem.has_zeros:
         return allowed if _is_possible(problem, allowed) else None
-    if problem.factor_count > _MOST_ONE_BY_ONE or any(isinstance(tables, SharedTables) for _, tables in problem.groups):
-        allowed, changed = allowed.copy(), np.ones(len(problem.cards), dtype=bool)
-        groups = [group.only(group.with_zeros) for group in problem.groups]
-        for _ in range(_MOST_ROUNDS):
-            before = allowed.copy()
-            for group in groups:
-                _rule_out(problem, group.only(group.touches(changed)), allowed)
-            changed = np.logical_or.reduceat(before != allowed, problem.state_starts[:-1])
-            if not changed.any():
-                return allowed if _is_possible(problem, allowed) else None
-    return Constraints(problem).supported(allowed)
+    allowed, groups = allowed.copy(), []
+    for group in (group.only(group.with_zeros) for group in problem.groups):
+        if group.scopes.shape[1] == 1:
+            _rule_out(problem, group, allowed)
+        elif len(group.scopes):
+            groups.append(group)
+    pending = [np.ones(len(scopes), dtype=bool) for scopes, _ in groups]
+    while _is_possible(problem, allowed):
+        if not any(rows.any() for rows in pending):
+            return allowed
+        if not _is_worth_a_round(groups, pending, len(allowed)):
+            index = FactorIndex(Problem(problem.cards, tuple(groups), 0.0))
+            return allowed if _propagate(index, np.flatnonzero(joined(pending)), allowed) else None
+        before = allowed.copy()
+        for group, rows in zip(groups, pending, strict=True):
+            _rule_out(problem, group.only(rows), allowed)
+        changed = np.logical_or.reduceat(before != allowed, problem.state_starts[:-1])
+        pending = [group.touches(changed) for group in groups]
+    return None
+
+
+def _is_worth_a_round(groups: list[FactorGroup], pending: list[BoolArray], states: int) -> bool:
+    """Whether a round is quicker than taking the ``pending`` factors one by one."""
+    saved = -prices.GATHERED * states
+    for (scopes, tables), rows in zip(groups, pending, strict=True):
+        each = prices.FACTOR + prices.STEP * sum(tables.shape[1:]) * (1 + tables.size / len(tables) / _LONG_BITS)
+        saved += each * np.count_nonzero(rows) - prices.GROUP / 2 - prices.GATHERED * scopes.size
+    return saved > 0
 
 
 def _rule_out(problem: Problem, group: FactorGroup, allowed: BoolArray) -> None:
@@ -103,72 +107,38 @@ def _is_possible(problem: Problem, allowed: BoolArray) -> bool:
     return problem.constant > -np.inf and bool(np.logical_or.reduceat(allowed, problem.state_starts[:-1]).all())
 
 
-class Constraints:
-    """Generalised arc consistency over the tables that hold zeros."""
+def _propagate(index: FactorIndex, pending: IntArray, allowed: BoolArray) -> bool:
+    """Narrow ``allowed`` to a fixed point, from the ``pending`` factors. Return whether no table fails."""
+    axes_of, starts, domains = cache(_axes_of), index.problem.state_starts, dict[int, int]()
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._unary = np.ones(len(problem.state_owner), dtype=bool)
-        self.constraints: list[Constraint] = []
-        self.touching: dict[int, list[int]] = defaultdict(list)
-        for scopes, tables in (group.only(group.with_zeros) for group in problem.groups):
-            positive = unscaled(tables) > -np.inf
-            if scopes.shape[1] == 1:
-                self._unary[problem.state_starts[scopes] + np.arange(positive.shape[1])] &= positive
-                continue
-            axes = _axes_of(tables.shape[1:]) if len(scopes) else []
-            for scope, bits in zip(scopes.tolist(), itertools.cycle(map(_bits, positive))):
-                for variable in scope:
-                    self.touching[variable].append(len(self.constraints))
-                self.constraints.append(Constraint(scope, bits, axes))
+    @cache
+    def constraint(number: int) -> tuple[int, list[tuple[int, _AxisBits]]]:
+        scope, table = index.factor(number)
+        for variable in scope:
+            if variable not in domains:
+                domains[variable] = _bits(allowed[starts[variable] : starts[variable + 1]])
+        return _bits(table > -np.inf), list(zip(scope, axes_of(table.shape), strict=True))
 
-    def supported(self, allowed: BoolArray) -> BoolArray | None:
-        """Return the allowed states that survive propagation; ``None`` if a variable is left with none."""
-        problem = self._problem
-        allowed = allowed & self._unary
-        if not _is_possible(problem, allowed):
-            return None
-        domains = self.domains_of(allowed)
-        trail: Trail = []
-        if self.propagate(domains, range(len(self.constraints)), trail) is not None:
-            return None
-        for variable in {variable for variable, _ in trail}:
-            states = allowed[problem.states_of(variable)]
-            states[:] = False
-            states[states_in(domains[variable])] = True
-        return allowed
-
-    def domains_of(self, allowed: BoolArray) -> Domains:
-        """Return the allowed states of the constrained variables as bit sets."""
-        starts = self._problem.state_starts.tolist()
-        return {v: _bits(allowed[starts[v] : starts[v + 1]]) for v in self.touching}
-
-    def propagate(self, domains: Domains, pending: Iterable[int], trail: Trail) -> int | None:
-        """Narrow ``domains`` to a fixed point, noting old values on ``trail``; return a constraint that fails."""
-        # The queue takes the constraints in ascending and descending order by turns, so one sweep crosses a chain.
-        queue = sorted((0, constraint) for constraint in pending)
-        queued = {constraint for _, constraint in queue}
-        while queue:
-            trip, place = heapq.heappop(queue)
-            current = abs(place)
-            scope, live, axes = self.constraints[current]
-            for variable, (first, stride, every) in zip(scope, axes, strict=True):
-                for state in states_in(every ^ domains[variable]):
-                    live &= ~(first << state * stride)
-            if not live:
-                return current
-            for variable, (first, stride, _) in zip(scope, axes, strict=True):
-                before = after = domains[variable]
-                for state in states_in(before):
-                    if not live & (first << state * stride):
-                        after ^= 1 << state
-                if after != before:
-                    trail.append((variable, before))
-                    domains[variable] = after
-                    for other in self.touching[variable]:
-                        if other not in queued:
-                            queued.add(other)
-                            when = trip + ((other < current) != trip % 2)
-                            heapq.heappush(queue, (when, -other if when % 2 else other))
-            queued.discard(current)
-        return None
+    # The queue takes the constraints in ascending and descending order by turns, so one sweep crosses a chain.
+    queue, queued = [(0, number) for number in pending.tolist()], set(pending.tolist())
+    while queue:
+        trip, place = heapq.heappop(queue)
+        live, axes = constraint(current := abs(place))
+        for variable, (first, stride, every) in axes:
+            for state in _states_in(every ^ domains[variable]):
+                live &= ~(first << state * stride)
+        if not live:
+            return False
+        for variable, (first, stride, _) in axes:
+            before = domains[variable]
+            for state in _states_in(before):
+                if not live & (first << state * stride):
+                    domains[variable] ^= 1 << state
+                    allowed[starts[variable] + state] = False
+            for other in index.numbers_around(variable).tolist() if domains[variable] != before else ():
+                if other not in queued:
+                    queued.add(other)
+                    when = trip + ((other < current) != trip % 2)
+                    heapq.heappush(queue, (when, -other if when % 2 else other))
+        queued.discard(current)
+    return True

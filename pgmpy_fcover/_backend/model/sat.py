@@ -16,10 +16,13 @@ from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget, OutOfTimeError
 from .arrays import ITEMS_BETWEEN_CHECKS, BoolArray, FloatArray, IntArray, starts_of
 from .problem import Problem
-from .shared import row_chunks, unscaled
+from .shared import held_entries, row_chunks, unscaled
 
 # Up to this many states exclude each other pair by pair. More use the sequential encoding, with extra variables.
 _MOST_PAIRED_STATES = 8
+# A formula may have this many clauses, so many more for each factor, and one for each table entry in memory.
+_FREE_CLAUSES = 2**24
+_CLAUSES_PER_FACTOR = 32
 # The solver runs in slices of this range of seconds, between which the deadline and Ctrl-C are checked.
 _FIRST_SLICE, _LONGEST_SLICE = 0.005, 0.2
 # python-sat reads MiniSat's 64-bit budgets as a C long, so on Windows a slice may never end by itself. A thread ends it
@@ -49,10 +52,21 @@ def zero_holders(problem: Problem) -> BoolArray:
 
 
 @collector_paused()
-def formula_of(problem: Problem, budget: Budget) -> Formula:
-    """Encode a binary variable as one Boolean, and any other as one for each state."""
-    cards, owner = problem.cards, problem.state_owner
-    constrained = zero_holders(problem)
+def formula_of(problem: Problem, budget: Budget, most_clauses: float = math.inf) -> Formula:
+    """Encode a binary variable as one Boolean, and any other as one for each state.
+
+    Raise `OutOfTimeError` if that takes too many clauses, as the copies of a large shared table can.
+    """
+    cards, owner, constrained, boxes = problem.cards, problem.state_owner, zero_holders(problem), []
+    count = 3 * int(cards[constrained & (cards != 2)].sum())
+    for scopes, tables in problem.groups:
+        zero = unscaled(tables) == -np.inf
+        for cubes in _cubes(zero, zero, 1, budget):
+            boxes.append((scopes, np.broadcast_to(cubes, (len(scopes), *cubes.shape[1:]))))
+            count += int(cubes.sum()) * len(scopes) // len(cubes)
+    held = sum(held_entries(tables) + _CLAUSES_PER_FACTOR * len(tables) for _, tables in problem.groups)
+    if count > min(most_clauses, _FREE_CLAUSES + held):
+        raise OutOfTimeError
     firsts = 1 + starts_of(np.where(cards == 2, 1, cards) * constrained)
     state = np.arange(len(owner)) - problem.state_starts[owner]
     literals = np.where(cards[owner] == 2, (2 * state - 1) * firsts[owner], firsts[owner] + state) * constrained[owner]
@@ -60,13 +74,10 @@ def formula_of(problem: Problem, budget: Budget) -> Formula:
     clauses: list[list[int]] = []
     for variable in np.flatnonzero(constrained & (cards != 2)).tolist():
         clauses += _exactly_one(literals[problem.states_of(variable)].tolist(), spare)
-    for scopes, tables in problem.groups:
-        zero = unscaled(tables) == -np.inf
-        for cubes in _cubes(zero, zero, 1, budget):
-            cubes = np.broadcast_to(cubes, (len(scopes), *cubes.shape[1:]))
-            for rows in row_chunks(len(scopes), cubes[0].size):
-                budget.check()
-                clauses += _forbidding(cubes[rows], problem.state_starts[scopes[rows]], literals)
+    for scopes, cubes in boxes:
+        for rows in row_chunks(len(scopes), cubes[0].size):
+            budget.check()
+            clauses += _forbidding(cubes[rows], problem.state_starts[scopes[rows]], literals)
     return Formula(literals, clauses)
 
 

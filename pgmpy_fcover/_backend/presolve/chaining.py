@@ -40,8 +40,8 @@ def chained(problem: Problem, findings: list[Finding], budget: Budget) -> OrChai
             edited.around(gate.scope[0])
             edited.take(gate.scope)
             edited.constant += float(gate.scale)
-        for inner, *_ in finding.regions:
-            edited.cards[inner] = 1
+        for block in finding.blocks:
+            edited.cards[block[0, 0]] = 1
 
     sweep, latest = list[int](), dict[int, int]()
     for cause in _cause_order(edited, findings_of, budget):

@@ -1,22 +1,13 @@
 """Draw variables that were summed out, given their neighbours at that time."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import CACHED_ENTRIES, LOWEST, TINY, FloatArray, IntArray, Scope, starts_of, strides_of
-
-
-class Conditional(NamedTuple):
-    """The product of a variable's tables, in logs, with axes for ``given`` and then for the variable."""
-
-    variable: int
-    given: Scope
-    logs: FloatArray
+from ..model.arrays import CACHED_ENTRIES, LOWEST, TINY, FloatArray, IntArray, joined, starts_of, strides_of
+from ..model.problem import FactorGroup
 
 
 class _DrawLevel(NamedTuple):
@@ -31,14 +22,18 @@ class _DrawLevel(NamedTuple):
 
 
 class Conditionals:
-    """Buckets in the order in which they were summed."""
+    """Waves of buckets, in the order in which they were summed. No bucket holds another's variable of the same wave.
 
-    def __init__(self, buckets: list[Conditional]) -> None:
-        self._buckets = buckets
+    A bucket is the product of a variable's tables, in logs. As in a CPD, the variable comes first in its scope.
+    """
+
+    def __init__(self, waves: list[list[FactorGroup]]) -> None:
+        self._waves = waves
 
     @property
-    def regions(self) -> list[Scope]:
-        return [(bucket.variable, *bucket.given) for bucket in self._buckets]
+    def blocks(self) -> list[IntArray]:
+        """The buckets' scopes."""
+        return [scopes for wave in self._waves for scopes, _ in wave]
 
     def fill(self, states: IntArray, rng: np.random.Generator | None) -> None:
         """Write draws into the variables' rows of ``states``; without ``rng``, the likeliest states."""
@@ -53,38 +48,44 @@ class Conditionals:
                     uniform = rng.random(rows.shape)
                     batch[level.variables] = sum(uniform >= threshold[rows] for threshold in level.thresholds)
 
-    def fill_beliefs(self, beliefs: Sequence[FloatArray]) -> None:
-        """Write each variable's belief, as if those that it was summed with were independent."""
-        for variable, given, logs in reversed(self._buckets):
-            table = np.exp(logs - np.maximum(logs.max(axis=-1, keepdims=True), LOWEST))
-            table /= np.maximum(table.sum(axis=-1, keepdims=True), 1.0)
-            for other in given:
+    def fill_beliefs(self, beliefs: FloatArray, state_starts: IntArray) -> None:
+        """Write each variable's belief into a vector over states, as if those it was summed with were independent."""
+        for scopes, logs in (group for wave in reversed(self._waves) for group in wave):
+            own, *given = (
+                state_starts[scopes[:, axis]] + np.arange(n)[:, None] for axis, n in enumerate(logs.shape[1:])
+            )
+            table = _weights(np.moveaxis(logs, 0, -1))
+            table /= np.maximum(table.sum(axis=0), 1.0)
+            for states in reversed(given):
                 # The floor keeps some probability where the beliefs together allow no row.
-                table = np.tensordot(beliefs[other] + 1e-12, table, 1)
-            beliefs[variable][:] = table / max(table.sum(), TINY)
+                table = (table * (beliefs[states] + 1e-12)).sum(axis=-2)
+            beliefs[own] = table / np.maximum(table.sum(axis=0), TINY)
 
     @cached_property
     def _levels(self) -> list[_DrawLevel]:
-        depths: dict[int, int] = {}
-        levels: dict[tuple[int, int], list[Conditional]] = defaultdict(list)
-        for bucket in reversed(self._buckets):
-            depths[bucket.variable] = 1 + max([depths.get(other, 0) for other in bucket.given], default=0)
-            levels[depths[bucket.variable], bucket.logs.shape[-1]].append(bucket)
-        return [_level_of(levels[key]) for key in sorted(levels)]
+        return [
+            _level_of([group for group in wave if group.tables.shape[1] == card])
+            for wave in reversed(self._waves)
+            for card in sorted({tables.shape[1] for _, tables in wave})
+        ]
 
 
-def _level_of(buckets: list[Conditional]) -> _DrawLevel:
-    tables = [bucket.logs.reshape(-1, bucket.logs.shape[-1]) for bucket in buckets]
-    logs = np.concatenate(tables)
-    sums = np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), LOWEST)).cumsum(axis=1)
-    given, columns = np.unique(np.array([v for b in buckets for v in b.given], dtype=np.intp), return_inverse=True)
-    strides = np.array([stride for b in buckets for stride in strides_of(b.logs.shape[:-1])], dtype=np.intp)
+def _weights(logs: FloatArray) -> FloatArray:
+    return np.exp(logs - np.maximum(logs.max(axis=0), LOWEST))
+
+
+def _level_of(groups: list[FactorGroup]) -> _DrawLevel:
+    logs = np.concatenate([tables.swapaxes(0, 1).reshape(tables.shape[1], -1) for _, tables in groups], axis=1)
+    sums, counts = _weights(logs).cumsum(axis=0), [len(scopes) for scopes, _ in groups]
+    given, columns = np.unique(joined([scopes[:, 1:].ravel() for scopes, _ in groups]), return_inverse=True)
+    strides = joined([np.tile(strides_of(tables.shape[2:]), len(tables)) for _, tables in groups]).astype(np.intp)
+    starts = starts_of(np.repeat([scopes.shape[1] - 1 for scopes, _ in groups], counts))
     return _DrawLevel(
-        np.array([bucket.variable for bucket in buckets]),
+        joined([scopes[:, 0] for scopes, _ in groups]),
         given,
-        csr_array((strides, columns, starts_of([len(b.given) for b in buckets])), shape=(len(buckets), len(given))),
-        starts_of([len(table) for table in tables])[:-1],
+        csr_array((strides, columns, starts), shape=(sum(counts), len(given))),
+        starts_of(np.repeat([tables[0, 0].size for _, tables in groups], counts))[:-1],
         # Only a row of zeros sums to less than 1.
-        np.ascontiguousarray((sums[:, :-1] / np.maximum(sums[:, -1:], 1.0)).T),
-        logs.argmax(axis=1),
+        sums[:-1] / np.maximum(sums[-1], 1.0),
+        logs.argmax(axis=0),
     )

@@ -1,11 +1,10 @@
 """Split tables that are products of tables over separate variables."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arrays import LOWEST, BoolArray, FloatArray, IntArray, Scope, groups_of, label_rows
+from ..model.arrays import LOWEST, BoolArray, FloatArray, IntArray, Scope, equal_rows, strides_of
 from ..model.problem import FactorGroup, Problem, assemble
 from ..model.shared import SharedTables, unscaled
 from ..runtime import prices
@@ -55,33 +54,35 @@ def _seconds(entries: int) -> float:
 def _candidates(tables: FloatArray, tolerance: float, budget: Budget) -> Iterator[tuple[IntArray, Scope]]:
     """Yield rows of ``tables`` with a set of axes that may split off from the others."""
     arity = tables.ndim - 1
-    if budget.remaining < (seconds := _seconds(tables.size) + _seconds(4 * len(tables)) * arity**2 / 2):
+    if budget.remaining < (seconds := _seconds(tables.size) + _seconds(arity**2 * len(tables))):
         return
     budget.charge(seconds)
-    reach = _linked(tables, tolerance)
-    rows = np.flatnonzero(~reach.reshape(len(reach), -1).all(axis=1))
-    reach = reach[rows]
+    rows = np.arange(len(tables))
+    if arity == 2:
+        # The corners of a table show that most pairs interact.
+        with np.errstate(invalid="ignore"):
+            corner = tables[:, 0, 0] + tables[:, -1, -1] - tables[:, 0, -1] - tables[:, -1, 0]
+        rows = np.flatnonzero(~(np.abs(corner) > 2 * tolerance))
+    if not len(rows) or (is_whole := (reach := _linked(tables[rows], tolerance)).all(axis=(0, 1))).all():
+        return
+    rows, reach = rows[~is_whole], reach[:, :, ~is_whole].transpose(2, 0, 1)
     for _ in range(arity.bit_length()):
         reach = reach @ reach
     # Each axis is labelled with the first that it is linked to.
     blocks = reach.argmax(axis=2)
-    for same in groups_of(label_rows(blocks)[1]):
+    for same in equal_rows(blocks):
         labels = blocks[same[0]]
         for label in np.unique(labels) if labels.any() else ():
             yield rows[same], tuple((np.flatnonzero(labels == label) + 1).tolist())
 
 
 def _linked(tables: FloatArray, tolerance: float) -> BoolArray:
-    """Mark the pairs of axes that interact where each leaves a table's largest entry for the next state."""
+    """Mark the axes that interact where each leaves a table's peak for the next state, as ``(axes, axes, tables)``."""
     count, *shape = tables.shape
-    flat, rows = tables.reshape(count, -1), np.arange(count)
-    peaks = flat.argmax(axis=1)
-    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
-    moves = [np.where(peaks // s % n == n - 1, (1 - n) * s, s) for s, n in zip(strides, shape, strict=True)]
-    top, moved = flat[rows, peaks], [flat[rows, peaks + move] for move in moves]
-    linked = np.tile(np.eye(len(shape), dtype=bool), (count, 1, 1))
+    flat, lengths, strides = tables.ravel(), np.array(shape)[:, None], np.array(strides_of(shape))[:, None]
+    peaks = tables.reshape(count, -1).argmax(axis=1) + tables[0].size * np.arange(count)
+    moves = np.where(peaks // strides % lengths == lengths - 1, (1 - lengths) * strides, strides)
+    is_same = np.eye(len(shape), dtype=bool)[:, :, None]
+    moved, both = flat[peaks + moves], flat[peaks + moves[:, None] + moves * ~is_same]
     with np.errstate(invalid="ignore"):
-        for a, b in itertools.combinations(range(len(shape)), 2):
-            interaction = flat[rows, peaks + moves[a] + moves[b]] + top - moved[a] - moved[b]
-            linked[:, a, b] = linked[:, b, a] = np.abs(interaction) > 2 * tolerance
-    return linked
+        return is_same | (np.abs((both + flat[peaks]) - (moved[:, None] + moved)) > 2 * tolerance)

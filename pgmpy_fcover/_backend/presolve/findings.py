@@ -44,9 +44,9 @@ class Finding:
         return total
 
     @property
-    def regions(self) -> list[Scope]:
-        """Each inner output, with the rest of its gate."""
-        return [tuple(sorted(gate.scope, key=lambda variable: variable != gate.output)) for gate in self.gates[:0:-1]]
+    def blocks(self) -> list[IntArray]:
+        """Each inner output, with the rest of its gate, as one row."""
+        return [np.array([sorted(gate.scope, key=lambda v: v != gate.output)]) for gate in self.gates[:0:-1]]
 
     def fill(self, states: IntArray, rng: np.random.Generator | None) -> None:
         """Draw the inner outputs, given the causes and the result; without ``rng``, make the likeliest choices."""

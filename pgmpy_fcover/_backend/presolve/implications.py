@@ -22,9 +22,9 @@ def possible_states(problem: Problem, budget: Budget) -> BoolArray:
     """Return the states that are not proved impossible in time. Raise `InfeasibleError` on a proof that Z is 0."""
     if problem.constant == -np.inf:
         raise InfeasibleError
-    allowed = np.ones(len(problem.state_owner), dtype=bool)
+    allowed = np.ones(problem.state_starts[-1], dtype=bool)
     with contextlib.suppress(OutOfTimeError):
-        if (formula := formula_of(problem, budget)).clauses:
+        if (formula := formula_of(problem, budget, budget.remaining / prices.STEP)).clauses:
             _rule_out(problem, formula, allowed, budget)
     return allowed
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.arrays import BoolArray, FloatArray, IntArray, Scope
+from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, equal_rows
 from ..model.problem import Problem
 from ..model.restriction import Restriction, restrict
 from .conditionals import Conditionals
@@ -61,18 +61,28 @@ class PresolvedModel:
         is_smaller = any(own < (1 - _LEAST_GAIN) * whole for own, whole in zip(*sizes, strict=True))
         return is_smaller or self.adds_variables or self.suggested_order is not None
 
-    @property
-    def eliminated_regions(self) -> list[Scope]:
-        """For each source variable that is gone, the source variables that it was summed out with, itself first."""
-        count = len(self.source.cards)
-        regions = (region for stage in self.stages for region in stage.regions if region[0] < count)
-        return [tuple(variable for variable in region if variable < count) for region in regions]
+    @cached_property
+    def eliminated_blocks(self) -> list[IntArray]:
+        """A row for each source variable that is gone, in the order of summing, in blocks of equally long rows.
+
+        The row has the variable and then the source variables that it was summed out with.
+        """
+        count, blocks = len(self.source.cards), [block for stage in self.stages for block in stage.blocks]
+        if not self.adds_variables:
+            return blocks
+        alike = (block[rows] for block in blocks for rows in equal_rows(block < count))
+        return [block[:, block[0] < count] for block in alike if block[0, 0] < count]
 
     @property
+    def eliminated_regions(self) -> list[Scope]:
+        """The rows of `eliminated_blocks`."""
+        return [tuple(region) for block in self.eliminated_blocks for region in block.tolist()]
+
+    @cached_property
     def largest_region(self) -> float:
         """The states of the largest table in which a variable was summed out."""
         cards = self.restriction.problem.cards.astype(float)
-        return max((cards[list(scope)].prod() for scope in self.eliminated_regions), default=1.0)
+        return max((cards[block.T].prod(axis=0).max() for block in self.eliminated_blocks), default=1.0)
 
     def postsolve_beliefs(self, beliefs: FloatArray, *, fills: bool = False) -> FloatArray:
         """Return a vector over the source's states, with the beliefs of the surviving variables.
@@ -84,7 +94,7 @@ class PresolvedModel:
         wide[self.surviving[middle.state_owner]] = beliefs[np.isin(owner, np.flatnonzero(self.surviving))]
         for stage in reversed(self.stages) if fills else ():
             assert isinstance(stage, Conditionals)
-            stage.fill_beliefs(middle.tables_of(wide, range(len(middle.cards))))
+            stage.fill_beliefs(wide, middle.state_starts)
         return self.restriction.postsolve_beliefs(wide)
 
     def postsolve_samples(self, states: IntArray, rng: np.random.Generator) -> IntArray:

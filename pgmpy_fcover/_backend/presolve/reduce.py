@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from ..model.problem import Problem, assemble
 from ..model.restriction import restrict_to_support
 from ..model.sat import InfeasibleError
 from ..model.ties import simplified
-from ..runtime.allowances import PREPARATION_SHARE, SHORT_WORK
+from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK
 from ..runtime.budget import Budget
 from .editing import joint_entries
 from .implications import possible_states
@@ -16,6 +17,9 @@ from .presolved import PresolvedModel
 from .slack import Slack
 from .steps import PartialReduction, is_smaller
 from .summing import Reach
+
+# A reduction takes time for each group. With more groups than this, its sums alone tell whether a problem vanishes.
+_FEW_GROUPS = 32
 
 
 def presolve_sum(problem: Problem, budget: Budget, **options: Any) -> PresolvedModel:
@@ -25,14 +29,23 @@ def presolve_sum(problem: Problem, budget: Budget, **options: Any) -> PresolvedM
 
 def presolve_by(reduce: Callable[[Problem], PresolvedModel], problem: Problem, budget: Budget) -> PresolvedModel:
     """Apply ``reduce`` to the problem, or to what the SAT solver's proofs leave of it."""
-    if not (plain := reduce(problem)).problem.free_count:
-        return plain
-    allowed = possible_states(problem, budget.counted(min(SHORT_WORK, PREPARATION_SHARE * budget.seconds_to_deadline)))
-    if allowed.all():
-        return plain
+    plain = cache(partial(reduce, problem))
+    if not problem.has_zeros or (_may_vanish(problem, budget) and not plain().problem.free_count):
+        return plain()
+    seconds = min(SHORT_WORK, PREPARATION_SHARE * budget.seconds_to_deadline, MAIN_SHARE * budget.remaining)
+    if (allowed := possible_states(problem, budget.counted(seconds))).all():
+        return plain()
     if (restriction := restrict_to_support(problem, allowed)) is None:
         raise InfeasibleError
     return replace(reduce(simplified(restriction.problem)), restriction=restriction)
+
+
+def _may_vanish(problem: Problem, budget: Budget) -> bool:
+    """Say whether to try a reduction before any proofs, which gain nothing if it removes every variable."""
+    if len(problem.groups) <= _FEW_GROUPS or problem.keeps_scopes:
+        return True
+    trial = PartialReduction(problem, frozenset(), Slack(0.0), budget.fraction(PREPARATION_SHARE))
+    return not trial.summed(Reach.LONE).summed(Reach.LINK).problem.free_count
 
 
 def reduce_sum(

@@ -36,7 +36,8 @@ class Slack:
 
     def admit_many(self, spreads: FloatArray) -> BoolArray:
         """Admit the closest matches first."""
-        close = np.flatnonzero(spreads <= self.tolerance)
+        if not len(close := (is_close := spreads <= self.tolerance).nonzero()[0]):
+            return is_close
         close = close[np.argsort(spreads[close], kind="stable")]
         before = np.cumsum(spreads[close]) - spreads[close]
         admitted = np.zeros(len(spreads), dtype=bool)

@@ -6,10 +6,12 @@ import itertools
 import numpy as np
 import pytest
 
-from pgmpy_fcover._backend.model.propagation import Constraints, supported_states
+from pgmpy_fcover._backend.model.propagation import supported_states
 from pgmpy_fcover._backend.model.restriction import restrict_to_support
 from pgmpy_fcover._backend.model.ties import simplified
 from tests.models import factor, markov, problem_of, random_model
+
+IS_WORTH_A_ROUND = "pgmpy_fcover._backend.model.propagation._is_worth_a_round"
 
 
 def scores(problem):
@@ -36,6 +38,7 @@ def test_simplification_keeps_every_score_and_leaves_tied_variables_in_one_facto
 
 
 def test_propagation_crosses_a_chain_in_a_few_trips(monkeypatch):
+    monkeypatch.setattr(IS_WORTH_A_ROUND, lambda *_: False)
     visits, heappop = [], heapq.heappop
     monkeypatch.setattr(heapq, "heappop", lambda queue: visits.append(1) or heappop(queue))
     rising = np.triu(np.ones((40, 40)), 1)
@@ -44,11 +47,20 @@ def test_propagation_crosses_a_chain_in_a_few_trips(monkeypatch):
     assert len(visits) <= 3 * 30
 
 
-@pytest.mark.parametrize("rounds", [1, 40])
-def test_propagation_in_rounds_ends_where_it_does_one_constraint_at_a_time(monkeypatch, rounds):
-    monkeypatch.setattr("pgmpy_fcover._backend.model.propagation._MOST_ONE_BY_ONE", 0)
-    monkeypatch.setattr("pgmpy_fcover._backend.model.propagation._MOST_ROUNDS", rounds)
+def arc_consistent(problem, allowed):
+    domains = np.split(allowed.copy(), problem.state_starts[1:-1])
+    for _ in allowed:
+        for scope, table in problem.factors():
+            live = [x for x in np.argwhere(table > -np.inf) if all(map(lambda v, state: domains[v][state], scope, x))]
+            for axis, variable in enumerate(scope):
+                domains[variable] &= np.isin(np.arange(table.shape[axis]), [x[axis] for x in live])
+    return np.concatenate(domains) if all(domain.any() for domain in domains) else None
+
+
+@pytest.mark.parametrize("rounds", [0, 1, 1000])
+def test_propagation_reaches_one_fixed_point_after_any_number_of_rounds(monkeypatch, rounds):
     for seed in range(25):
+        monkeypatch.setattr(IS_WORTH_A_ROUND, lambda *_, done=itertools.count(): next(done) < rounds)  # noqa: B008
         problem = problem_of(random_model(seed, zeros=0.3))
-        allowed = np.ones(len(problem.state_owner), dtype=bool)
-        np.testing.assert_equal(supported_states(problem, allowed), Constraints(problem).supported(allowed))
+        allowed = np.random.default_rng(seed).random(len(problem.state_owner)) < 0.95
+        np.testing.assert_equal(supported_states(problem, allowed), arc_consistent(problem, allowed))

@@ -18,6 +18,7 @@ from pgmpy_fcover._backend.model.restriction import restrict, restrict_to_suppor
 from pgmpy_fcover._backend.model.sat import formula_of
 from pgmpy_fcover._backend.model.shared import SharedTables
 from pgmpy_fcover._backend.model.ties import simplified
+from pgmpy_fcover._backend.presolve.reduce import presolve_sum
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.backend.presolve.checks import checked, enumerated
 from tests.shared_models import always_share, shared_case
@@ -101,7 +102,7 @@ def test_no_step_copies_a_large_group_out(kind):
         averaged(problem, beliefs, np.arange(count + 1) % 3 == 0)
         objective = Objective(restricted, problem.cards < 0)
         assert objective.scale > 0 and not objective.softened().has_zeros
-        simplified(restricted)
+        presolve_sum(simplified(restricted), Budget(work=1))
         # The copies would take 305 MiB.
         assert tracemalloc.get_traced_memory()[1] < 60 * 2**20
     finally:

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
-from pgmpy_fcover._backend.presolve.reduce import reduce_sum
+from pgmpy_fcover._backend.model.problem import FactorGroup, assemble
+from pgmpy_fcover._backend.presolve import summing
+from pgmpy_fcover._backend.presolve.reduce import presolve_sum, reduce_sum
+from pgmpy_fcover._backend.presolve.slack import Slack
 from pgmpy_fcover._backend.runtime.budget import Budget
-from tests.backend.presolve.checks import checked, free_count, problem_from
+from tests.backend.presolve.checks import checked, enumerated, free_count, problem_from
 
 
 def sparse_problem(seed):
@@ -35,6 +39,53 @@ def test_sparse_models_keep_their_distribution(seed):
 @pytest.mark.parametrize("work", [0, 1e-3, 3e-3, 5e-3, 1e-2, 2e-2])
 def test_a_reduction_that_is_cut_short_is_valid(work):
     checked(bayesian_problem(0), budget=Budget(work=work))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_short_waves_keep_the_distribution(seed, monkeypatch):
+    monkeypatch.setattr(summing, "_WAVE_VARIABLES", 3)
+    monkeypatch.setattr(summing, "_WAVE_ENTRIES", 10)
+    monkeypatch.setattr(summing, "_FREE_WAVES", 1 + seed)
+    checked(sparse_problem(seed), kept=range(seed % 2))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_maximising_out_keeps_the_best_assignment(seed):
+    problem, best = sparse_problem(seed), enumerated(sparse_problem(seed))[1].max()
+    rest, conditionals = summing.summed(problem, summing.Reach.LINK, (), Slack(0.0), Budget(), np.maximum)
+    states, logs = enumerated(rest)
+    conditionals.fill(assignment := states[:, [logs.argmax()]], None)
+    assert [logs.max(), problem.score(assignment[:, 0])] == pytest.approx([best, best])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_proofs_come_first_on_a_problem_of_many_groups(seed, monkeypatch):
+    monkeypatch.setattr("pgmpy_fcover._backend.presolve.reduce._FEW_GROUPS", 0)
+    problem = sparse_problem(1 + 3 * seed)
+    reduced = presolve_sum(problem, Budget(), max_slack=0.0).problem
+    assert logsumexp(enumerated(reduced)[1]) == pytest.approx(logsumexp(enumerated(problem)[1]))
+
+
+@pytest.mark.parametrize("kind", ["chain", "tree", "star"])
+def test_a_large_tree_vanishes_in_few_waves(kind):
+    rng, count = np.random.default_rng(0), 3000
+    names, children = rng.permutation(count), np.arange(1, count)
+    parents = {"chain": children - 1, "tree": rng.integers(children), "star": 0 * children}[kind]
+    tables, below = rng.normal(size=(count - 1, 3, 3)), np.zeros((count, 3))
+    for child in children[::-1]:
+        below[parents[child - 1]] += np.logaddexp.reduce(tables[child - 1] + below[child], axis=1)
+    problem = assemble(np.full(count, 3), [FactorGroup(names[np.column_stack([parents, children])], tables)])
+    reduction = reduce_sum(problem, Budget())
+    assert free_count(reduction.problem) == 0 and reduction.problem.constant == pytest.approx(logsumexp(below[0]))
+    assert len(reduction.eliminated_blocks) < 60 and reduction.largest_region <= 27
+
+
+def test_leaves_get_their_exact_beliefs():
+    rng, cards = np.random.default_rng(0), np.array([2, 3, 4, 2])
+    problem = problem_from(cards, [(pair, rng.random(cards[pair])) for pair in ([1, 0], [1, 2], [3, 1])])
+    reduction, (states, logs) = reduce_sum(problem, Budget(), [1]), enumerated(problem)
+    marginals = np.concatenate([np.bincount(row, np.exp(logs - logsumexp(logs))) for row in states])
+    np.testing.assert_allclose(reduction.postsolve_beliefs(reduction.problem.unary_beliefs, fills=True), marginals)
 
 
 def test_a_bayesian_network_vanishes():
