@@ -32,8 +32,13 @@ def presolve_by(reduce: Callable[[Problem], PresolvedModel], problem: Problem, b
     plain = cache(partial(reduce, problem))
     if not problem.has_zeros or (_may_vanish(problem, budget) and not plain().problem.free_count):
         return plain()
-    seconds = min(SHORT_WORK, PREPARATION_SHARE * budget.seconds_to_deadline, MAIN_SHARE * budget.remaining)
-    if (allowed := possible_states(problem, budget.counted(seconds))).all():
+    # Prices overrate the solver's work on easy formulas, so under a time limit the clock ends its share.
+    work = min(SHORT_WORK, MAIN_SHARE * budget.remaining)
+    allowed = possible_states(
+        problem, share := Budget(seconds=PREPARATION_SHARE * budget.seconds_to_deadline, work=work)
+    )
+    budget.charge(share.charged)
+    if allowed.all():
         return plain()
     if (restriction := restrict_to_support(problem, allowed)) is None:
         raise InfeasibleError

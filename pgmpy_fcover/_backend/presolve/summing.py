@@ -33,6 +33,8 @@ _FREE_WAVES = 256
 _THIN_WAVE = 8
 # The result is dropped if the buckets had less than this share of the problem's entries.
 _LEAST_SHARE = 1e-4
+# No wave is made if they could not remove this share of the variables.
+_LEAST_GAIN = 0.01
 
 
 class Reach(IntEnum):
@@ -65,6 +67,10 @@ def summed(
         if isinstance(tables, SharedTables) and tables.table.size > _MOST_COPIED_TABLE:
             is_free[scopes] &= tables.size <= _MOST_COPIED_GROUP
     if not len(pending := np.flatnonzero(is_pending := is_free & _screened(problem, reach))):
+        return None
+    # Among pairs, waves hardly widen. A few variables, such as a grid's corners, then lead to too few to matter.
+    is_thin = len(pending) < _THIN_WAVE and all(scopes.shape[1] <= 2 for scopes, _ in problem.groups)
+    if is_thin and len(pending) * _FREE_WAVES < _LEAST_GAIN * problem.free_count:
         return None
     budget.charge(overhead)
     pool, waves, count, summed_entries = TablePool(problem), list[list[FactorGroup]](), 0, 0

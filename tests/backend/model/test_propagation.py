@@ -64,3 +64,14 @@ def test_propagation_reaches_one_fixed_point_after_any_number_of_rounds(monkeypa
         problem = problem_of(random_model(seed, zeros=0.3))
         allowed = np.random.default_rng(seed).random(len(problem.state_owner)) < 0.95
         np.testing.assert_equal(supported_states(problem, allowed), arc_consistent(problem, allowed))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_ties_that_form_cycles_or_disagree_keep_every_score(seed):
+    rng = np.random.default_rng(seed)
+    scopes = [rng.permutation(6)[: rng.integers(2, 4)].tolist() for _ in range(7)]
+    tables = [rng.uniform(1, 2, [3] * len(scope)) for scope in scopes]
+    for table in tables[2:]:
+        table *= np.eye(3)[rng.permutation(3) if rng.random() < 0.4 else slice(None)]
+    problem = problem_of(markov(*map(factor, scopes, tables)))
+    np.testing.assert_allclose(scores(simplified(problem)), scores(problem))
