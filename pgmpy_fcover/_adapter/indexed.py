@@ -22,11 +22,14 @@ class IndexedModel:
     """
 
     variables: list[Hashable]
-    index: dict[Hashable, int]
     states: list[Sequence[Hashable]]
     groups: list[FactorGroup]
     parents: list[Scope] | None
     separators: list[Scope]
+
+    @cached_property
+    def index(self) -> dict[Hashable, int]:
+        return dict(zip(self.variables, range(len(self.variables)), strict=True))
 
     @cached_property
     def network(self) -> Network:
@@ -57,14 +60,12 @@ def to_plain(indexed: IndexedModel) -> dict[str, Any]:
     return {
         "variables": indexed.variables,
         "states": indexed.states,
-        "groups": [(scopes, tables) for scopes, tables in indexed.groups],
+        "groups": [group.to_plain() for group in indexed.groups],
         "parents": indexed.parents,
         "separators": indexed.separators,
     }
 
 
 def from_plain(plain: dict[str, Any]) -> IndexedModel:
-    variables = plain["variables"]
-    index = {variable: number for number, variable in enumerate(variables)}
-    groups = [FactorGroup(*group) for group in plain["groups"]]
-    return IndexedModel(variables, index, plain["states"], groups, plain["parents"], plain["separators"])
+    groups = [FactorGroup.of(*group) for group in plain["groups"]]
+    return IndexedModel(plain["variables"], plain["states"], groups, plain["parents"], plain["separators"])
