@@ -11,7 +11,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 from threadpoolctl import threadpool_limits
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.minibucket.descent import BucketDescent
+from pgmpy_fcover._backend.minibucket.descent import Descent
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic
 from pgmpy_fcover._backend.runtime.budget import Budget
@@ -122,7 +122,7 @@ def shapes(_: Namespace, report: Report) -> None:
 def threads(_: Namespace, report: Report) -> None:
     problem = problem_of(pairwise(nx.complete_bipartite_graph(30, 30).edges))
     plan = plan_buckets(problem, Heuristic(list(range(60))), 2**21, 2**32, Budget())
-    run = BucketDescent(problem, plan.tree, plan.price)
+    run = Descent(problem, plan.tree, plan.price)
     exact = ConditionalCoveringInference(pairwise(nx.complete_graph(28).edges))
     assert exact.tighten(time_limit=30).exact
     everything = np.ones(56, dtype=bool)

@@ -1,10 +1,16 @@
 import functools
+import os
+from pathlib import Path
 
 import pytest
 from pgmpy import config
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference
 from tests.regimes import Regime
+
+# Kernels check their indices in tests. Numba's cache would not tell that code from the usual, so it has its own folder.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "numba")
 
 CLASSES = {"fractional": FractionalCoveringInference, "conditional": ConditionalCoveringInference}
 LOOSE = {

@@ -12,10 +12,12 @@ from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.model.objective import BoundUpdate
 from pgmpy_fcover._backend.runtime.anytime import Status
 from pgmpy_fcover._backend.runtime.budget import Budget
+from pgmpy_fcover._backend.runtime.workers import Workers
 
 # The priced seconds that each task gets without a time limit.
 DEFAULT_WORK = {
     "sampling": "_backend.sampling.preparation._DEFAULT_SAMPLING",
+    "chains": "_backend.sampling.chains.QUERY_WORK",
     "search": "_backend.session.session._DEFAULT_WORK",
     "fit": "_backend.learning.schedule._DEFAULT_WORK",
     "tabulated_solve": "_backend.fractional.solvers.tabulated._SOLVE_WORK",
@@ -57,6 +59,7 @@ class Regime:
     def no_easy_exact_answer(self):
         """Keep the paper's class from eliminating a component whole."""
         self._set("_backend.conditional.buckets.BucketSolver.is_easy", lambda *_: False)
+        self._set("_backend.conditional.buckets.BucketSolver._fits_unsplit", lambda *_: False)
         self._set("_backend.conditional.buckets.BucketSolver.seek_exact", lambda _, horizon, __: horizon)
 
     def first_tree_only(self):
@@ -65,9 +68,13 @@ class Regime:
         self._set("_backend.exact.schedule._FIRST_EXACT_WORK", 0.0)
 
     def large_models(self):
-        """Plan every model in rounds, like one with very many variables."""
-        self._set("_backend.session.session.FEWEST_VARIABLES", 0)
-        self._set("_backend.conditional.solver.suits_rounds", lambda problem, _: problem.factor_count > 0)
+        """Compile everything, and leave out the methods that take steps of Python for each variable."""
+        self._set("_backend.runtime.prices.NUMBA", -1.0)
+        self._set("_backend.conditional.buckets.BucketSolver.can_propose", lambda *_: False)
+        self._set("_backend.lower.rounds.Rounds.fit", lambda *_: False)
+        self._set("_backend.map.neighbourhood_search.NeighbourhoodSearch.move_seconds", float("inf"))
+        self._set("_backend.gibbs.annealing.PREPARATION_SHARE", 0.0)
+        self.default_work(search=0.05, chains=0.01)
 
     def workers_take_small_tasks(self):
         self._set("_backend.exact.trees.ROUND_SECONDS", 0.0)
@@ -75,6 +82,11 @@ class Regime:
         self._set("_backend.exact.elimination._ROUNDS", 3)
         self._set("_backend.runtime.workers._SMALLEST_ROUND", 0.0)
         self._set("_backend.runtime.workers._COLD_SECONDS", 0.0)
+
+    def note_rounds_of_workers(self, kinds):
+        """Note the kind of payload of each round that goes to workers."""
+        run = Workers._round
+        self._set("_backend.runtime.workers.Workers._round", lambda *a, **k: kinds.append(a[1].kind) or run(*a, **k))
 
     # Fractional covers
 
@@ -89,7 +101,7 @@ class Regime:
         self.no_easy_exact_answer()
         self._set("_backend.fractional.wide.schedule.WideSchedule._next_size", one_small_size)
         self._set("_backend.fractional.solvers.automatic.AutomaticSolver.start", lambda *_: None)
-        self._set("_backend.fractional.solvers.automatic.AutomaticSolver._least_work", 0.0)
+        self._set("_backend.fractional.solvers.automatic.least_work", lambda _: 0.0)
         self._set("_backend.fractional.solvers.automatic._SmallRegions.step", lambda *_: Status.WAITING)
 
     def listed_regions_are_eliminated(self):
@@ -111,7 +123,7 @@ class Regime:
         self.no_direct_elimination()
         self.loose_relaxation()
         self.default_work(search=0.06)
-        self._set("_backend.map.from_sums.MOST_ENUMERATED", 1)
+        self._set("_backend.map.from_sums._MOST_ENUMERATED", 1)
         self._set("_backend.map.schedule._FIRST_ROUND", 0.01)
 
     def small_sums_in_moves(self, bits, entries):

@@ -99,7 +99,7 @@ class Solver(ABC):
         """Forecast the cost of an exact answer. A solver that plans no elimination prices the plain orders."""
         finder, budget = OrderFinder(self.problem, 0), Budget(work=TRIAL_SHARE * SHORT_WORK)
         orders = [finder.sweep(budget)]
-        if finder.min_fill_seconds < budget.remaining:
+        if finder.min_fill_seconds(budget) < budget.remaining:
             orders.append(finder.min_fill(budget))
         return Outlook(*min(map(order_forecast, orders)))
 

@@ -232,8 +232,6 @@ class Bounds(Foundation):
             raise ValueError("event is empty; give it at least one variable: state.")
         given = read_evidence(self._indexed, evidence, virtual_evidence)
         search = self._sessions.interval(given, states)
-        # No sample of a very large model has a weight that could narrow the interval.
-        confidence = 1.0 if search.whole.large else confidence
         if clock is None:
             search.improve(Budget(work=TIGHTENING_WORK - search.spent))
         else:

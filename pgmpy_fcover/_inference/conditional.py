@@ -1,7 +1,7 @@
 """The inference class for the conditional cover."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, cast
 
 import networkx as nx
@@ -17,7 +17,7 @@ from .._limits import TABLE_SIZE
 from .._queries.network import Evidence
 from . import options
 from .base import CoveringInference
-from .deferred import Deferred
+from .deferred import MOST_EAGER_ENTRIES, Deferred
 from .foundation import exclusive
 
 
@@ -88,7 +88,7 @@ class ConditionalCoveringInference(CoveringInference):
         True
         """
         graph = nx.DiGraph()
-        for scope, _, receiver in self._regions_of(self._whole()):
+        for scope, _, receiver in self._regions_of(self._whole())():
             region, message = self._region(scope), self._region(scope[1:])
             graph.add_node(region)
             graph.add_edges_from(
@@ -117,18 +117,18 @@ class ConditionalCoveringInference(CoveringInference):
         session.start(Budget())
         return session
 
-    def _regions_of(self, session: Session) -> list[WeightedRegion]:
-        if session.large is not None:
-            return _with_singletons(session.large.cover().regions(), len(self.variables))
-        regions = cast(ConditionalSolver, session.solver).cover() if session.has_solver else []
-        return _with_singletons(regions, len(self.variables))
+    def _regions_of(self, session: Session) -> Callable[[], list[WeightedRegion]]:
+        regions, count = (
+            cast(ConditionalSolver, session.solver).cover() if session.has_solver else list,
+            len(self.variables),
+        )
+        return lambda: _with_singletons(regions(), count)
 
     def _cover_of(self, session: Session) -> Mapping[frozenset[Hashable], dict[Hashable, float]]:
-        names = self._indexed.variables
-        if session.large is None:
-            return _named_cover(self._regions_of(session), names)
-        cover = session.large.cover()
-        return Deferred(lambda: _named_cover(_with_singletons(cover.regions(), len(names)), names), cover.count_sets)
+        names, regions = self._indexed.variables, self._regions_of(session)
+        if len(names) <= MOST_EAGER_ENTRIES:
+            return _named_cover(regions(), names)
+        return Deferred(lambda: _named_cover(regions(), names))
 
 
 def _with_singletons(regions: list[WeightedRegion], count: int) -> list[WeightedRegion]:

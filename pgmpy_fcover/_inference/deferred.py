@@ -20,16 +20,12 @@ class _Large(Mapping[Any, Any]):
 class Deferred(_Large):
     """The dict that ``build`` returns when it is first read. It pickles as that dict."""
 
-    def __init__(self, build: Callable[[], dict[Any, Any]], count: Callable[[], int]) -> None:
-        self._build, self._count = build, count
+    def __init__(self, build: Callable[[], dict[Any, Any]]) -> None:
+        self._build = build
 
     @cached_property
     def _entries(self) -> dict[Any, Any]:
         return self._build()
-
-    @cached_property
-    def _length(self) -> int:
-        return self._count()
 
     def __getitem__(self, key: Any) -> Any:
         return self._entries[key]
@@ -38,7 +34,7 @@ class Deferred(_Large):
         return iter(self._entries)
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._entries)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (self._entries,)

@@ -14,8 +14,9 @@ from .._adapter.array_model import ArrayModel
 from .._adapter.indexed import IndexedModel
 from .._adapter.questions import read_evidence
 from .._backend.conditional.solver import ConditionalMethod
-from .._backend.large.suitability import FEWEST_VARIABLES
 from .._backend.model.arrays import FloatArray, Slices
+from .._backend.runtime import prices
+from .._backend.runtime.budget import POLL_SECONDS
 from .._backend.session.session import Session
 from .._backend.solver import Method
 from .._limits import SAMPLE_SIZE
@@ -52,8 +53,8 @@ class Foundation(Inference, ABC):
         self._indexed, self._arguments = indexed, arguments
         self._sessions = SessionCache(indexed.network, method)
         self._lock = threading.RLock()
-        if len(indexed.variables) >= FEWEST_VARIABLES:
-            # Made now, since no time limit could interrupt it.
+        if prices.LISTED * self._sessions.network.factor_count > POLL_SECONDS / 4:
+            # This takes a noticeable time, and no time limit could interrupt it later.
             _ = self._sessions.network.problem.crude_bound
 
     def __getstate__(self) -> dict[str, Any]:

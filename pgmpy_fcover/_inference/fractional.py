@@ -1,6 +1,5 @@
 """The inference class for the paper's fractional covering bound."""
 
-import functools
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, cast
 
@@ -182,9 +181,9 @@ class FractionalCoveringInference(CoveringInference):
         return lambda: (dag.regions, starting_cover(dag) if given is None else given)
 
     def _cover_of(self, session: Session) -> Mapping[frozenset[Hashable], float]:
-        names, listing = self._indexed.variables, functools.cache(self._listing(session))
+        names, listing = self._indexed.variables, self._listing(session)
         if is_slow_to_wire(session.source):
-            return Deferred(lambda: _named_cover(names, *listing()), lambda: len(listing()[1]))
+            return Deferred(lambda: _named_cover(names, *listing()))
         return _named_cover(names, *listing())
 
     def _optimality_gap(self, session: Session) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from pgmpy import config
 from tqdm import tqdm
 
+from .._backend.kernels.compiling import on_compiling
 from .results import Progress
 
 _TIMED = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
@@ -15,9 +16,25 @@ _TIMED = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
 _BAR_DELAY = 0.5
 
 
+class _Bar(tqdm):
+    """While it is open, it also shows that kernels are being compiled."""
+
+    def __enter__(self) -> "_Bar":
+        self._title, self._token = getattr(self, "desc", ""), on_compiling.set(self._show_compiling)
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        on_compiling.reset(self._token)
+        super().__exit__(*exception)
+
+    def _show_compiling(self, is_compiling: bool) -> None:
+        self.delay = 0
+        self.set_description_str("Compiling, once for each install" if is_compiling else self._title)
+
+
 def progress_bar(description: str, total: float | None, show_progress: bool, **style: Any) -> tqdm:
     """Return a bar on standard error, shown only if pgmpy's own switch is on as well."""
-    return tqdm(desc=description, total=total, disable=not (show_progress and config.SHOW_PROGRESS), **style)
+    return _Bar(desc=description, total=total, disable=not (show_progress and config.SHOW_PROGRESS), **style)
 
 
 class Recorder:

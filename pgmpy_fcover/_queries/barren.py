@@ -39,10 +39,12 @@ class BarrenNodes:
     def solve(self, nodes: Sequence[int], budget: Budget | None, *, is_upstream_exact: bool) -> None:
         """Add to ``known`` those of ``nodes`` that fit the time."""
         pending = [v for v in nodes if v not in self.known and (budget is not None or v not in self._tried)]
-        pending.sort(key=self._network.depths.__getitem__, reverse=True)
         beyond_reach = set() if is_upstream_exact else set(self.upstream) - self._observed
         with contextlib.suppress(OutOfTimeError):
-            for work in _ROUNDS:
+            self._solve_if_large_and_narrow(pending, beyond_reach, budget or Budget())
+            if pending := [v for v in pending if v not in self.known]:
+                pending.sort(key=self._network.depths.__getitem__, reverse=True)
+            for work in _ROUNDS if pending else ():
                 share = Budget(work=TIGHTENING_WORK / 2) if budget is None else budget.fraction(MAIN_SHARE)
                 self._solve_deepest_first([v for v in pending if v not in self.known], set(beyond_reach), share, work)
             self._solve_shallowest_first(pending[::-1], beyond_reach, budget or Budget(work=QUERY_WORK))
@@ -79,6 +81,13 @@ class BarrenNodes:
         """Return the nodes whose CPDs matter. The evidence's ancestors do only if an unobserved one is reached."""
         own = self._network.ancestors(nodes, self._observed)
         return {*own, *self.upstream} if any(node in self.upstream for node in own) else own
+
+    def _solve_if_large_and_narrow(self, pending: list[int], too_hard: set[int], budget: Budget) -> None:
+        """Try one compiled pass first, where the rounds' own steps in Python would take longer."""
+        nodes = self._needed_by(pending)
+        is_sound = too_hard.isdisjoint(nodes) and (len(pending) == 1 or self._network.is_normalised)
+        if prices.CALLS * len(nodes) > prices.NUMBA and is_sound:
+            self._solve_together(pending, nodes, budget.counted(_ROUNDS[0]))
 
     def _solve_deepest_first(self, pending: list[int], too_hard: set[int], budget: Budget, work: float) -> None:
         """Try all nodes at once, and then one by one. A pass over a deep node's ancestors answers them all."""

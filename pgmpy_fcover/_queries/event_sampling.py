@@ -36,7 +36,7 @@ class EventSampling:
             self._session.require_possible()
             if self._session.exact and search.whole.exact and budget is not None:
                 search.improve(budget.within(ATTEMPT_SHARE))
-            if search.low < search.high:
+            if search.low < search.high and self._session.presolved_solver.can_propose(budget):
                 self._sample(budget)
         low, high = self._limits(confidence)
         low, high = max(low, search.low), min(high, search.high)

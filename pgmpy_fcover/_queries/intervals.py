@@ -9,11 +9,11 @@ import numpy as np
 
 from .._backend.blanket.bounds import LEAST_PROBABILITY
 from .._backend.blanket.schedule import local_interval
-from .._backend.large.suitability import is_forest
+from .._backend.model.flat import is_slow_in_python
 from .._backend.model.graph import FactorIndex
 from .._backend.model.restriction import clamping
 from .._backend.runtime import prices
-from .._backend.runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, TOLERANCE, TRIAL_SHARE
+from .._backend.runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, TOLERANCE, TRIAL_SHARE
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.session.session import Session
 from .._backend.session.tightening import tighten
@@ -68,8 +68,9 @@ class IntervalSearch:
         return sum(piece.retained_bytes for piece in self._pieces)
 
     def improve(self, budget: Budget) -> None:
-        if self.low < self.high and self.whole.large and is_forest(self.whole.large.problem):
-            self.whole.start(budget.within(ATTEMPT_SHARE))
+        if self.low < self.high and is_slow_in_python(self.whole.source):
+            # Rounds on the whole of such a model come late, so a cheap exact answer is looked for first.
+            self.whole.eliminate_if_easy(budget.within(MAIN_SHARE))
         self.whole.require_possible()
         if self.low < self.high and self.whole.exact:
             self._read_off_exact_solution(budget)
@@ -78,12 +79,10 @@ class IntervalSearch:
         self._check_possible(budget)
         if self._pieces:
             self._combine()
-        # On a very large model, the whole's bounds are too many nats apart to tell anything.
-        self._far.is_over = self.whole.large is not None
         while self.low < self.high and not budget.expired:
             near, far = self._near, self._far
             near_fits = not near.is_over and near.fits(near.work, budget) and near.work < 2 * budget.remaining
-            far_fits = not far.is_over and far.fits(self._far_work(), budget)
+            far_fits = not far.is_over and far.fits(self._far_work() + self._opening_work(), budget)
             if near_fits and (not far_fits or self._is_nears_turn()):
                 self._search_near(budget)
             elif far_fits:
@@ -130,8 +129,7 @@ class IntervalSearch:
             far.width < near.width or near.width == 1 or far.exact_work < _EXACT_REACH * (near.spent + far.spent)
         )
         lead = 1 / _LEADERS_FACTOR if far_leads and near.spent else _LEADERS_FACTOR if far.spent else 1
-        opening = 0.0 if far.spent else 2 * prices.CALLS * self.whole.source.factor_count
-        return near.spent + near.work <= lead * (far.spent + self._far_work() + opening)
+        return near.spent + near.work <= lead * (far.spent + self._far_work() + self._opening_work())
 
     def _search_near(self, budget: Budget) -> None:
         near, restriction = self._near, self.whole.restriction
@@ -156,6 +154,10 @@ class IntervalSearch:
         self.spent += near.work
         growth = 4 if near.work < _SHORT_ROUND else 2
         self._near = _Track(growth * near.work, near.spent + near.work, min(near.width, high - low), is_stuck)
+
+    def _opening_work(self) -> float:
+        """Return the price of the pieces' first bounds, which the first round on the whole model has to pay."""
+        return 0.0 if self._far.spent else 2 * prices.CALLS * self.whole.source.factor_count
 
     def _far_work(self) -> float:
         open_count = sum(piece.lower_bound < piece.upper_bound for piece in self._pieces) if self._pieces else 2

@@ -24,7 +24,6 @@ from .._backend.session.session import Session
 from .._backend.solver import Method
 from .._limits import Limit
 from .direct import DirectQuestion, Room
-from .large import large_maximum
 from .network import Evidence, Network
 from .session_cache import SessionCache
 
@@ -45,8 +44,6 @@ def most_probable(
     It spends ``budget``, or else the default effort unless this question has had that.
     """
     session.require_possible()
-    if session.large:
-        return large_maximum(session, variables, budget, report)
     summed = session.solver.problem.cards > 1
     summed[list(variables)] = False
     search = _search_for(session, summed)

@@ -14,12 +14,10 @@ from .._backend.runtime import prices
 from .._backend.runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget
 from .._backend.sampling.estimation import RELIABLE_SAMPLES, Estimation, Report, Wanted
-from .._backend.sampling.large_estimation import LargeEstimation
 from .._backend.sampling.samples import BATCH_STATES, Samples, draw_from
 from .._backend.session.session import Session
 from .barren import BarrenNodes
 from .joint import counted_joint, exact_joint, joint_belief, noise_of
-from .large import large_samples
 from .network import Evidence, Network
 
 # Barren nodes are sampled this often, for a standard error under 0.0015.
@@ -58,9 +56,7 @@ class Posterior:
     def seeded(self, seed: int) -> Estimation:
         """Return the estimation from ``seed``. Another seed starts the sampling afresh, and keeps the bound."""
         if self._estimation is None or self._estimation.seed != seed:
-            session, self._sampled = self.session.conditional, {}
-            large = session.large
-            self._estimation = Estimation(session, seed) if large is None else LargeEstimation(session, large, seed)
+            self._estimation, self._sampled = Estimation(self.session.conditional, seed), {}
         return self._estimation
 
     @cached_property
@@ -74,9 +70,7 @@ class Posterior:
     def log_partition_so_far(self) -> float:
         """Return the best estimate, or else a quick one whose samples take no part in any later interval."""
         session, estimation = self.session, self.estimation
-        if session.large is not None:
-            estimation.improve(None, wanted=Wanted.LOG_PARTITION)
-        elif not estimation.has_samples and not session.exact:
+        if not estimation.has_samples and not session.exact:
             if self._first_estimate is None:
                 (first := Estimation(session, 0)).estimate_quickly()
                 self._first_estimate = first.point().log_partition
@@ -145,7 +139,7 @@ class Posterior:
             beliefs = session.marginals(budget or Budget())
             return Answer(session.source.tables_of(beliefs, variables), [])
         estimation = self.estimation
-        estimation.improve(budget, report)
+        estimation.improve(budget, report, variables=variables)
         if budget is not None:
             self._sampled = {}
         self._require_possible()
@@ -160,10 +154,8 @@ class Posterior:
             return self.barren.joint(variables, budget)
         session = self.estimation.prepared(budget)
         self._require_possible()
-        if not session.exact:
-            return None
         if not is_upstream:
-            return self.barren.joint(variables, budget)
+            return self.barren.joint(variables, budget) if session.exact else None
         with session.working():
             return exact_joint(session.restriction, session.solver, variables, budget or Budget())
         return None
@@ -231,7 +223,7 @@ def draw_samples(
 ) -> Samples:
     session = posterior.estimation.prepared(budget, report)
     session.require_possible()
-    drawn = (large_samples if session.large else draw_from)(session, count, rng, budget, report)
+    drawn = draw_from(session, count, rng, budget, report)
     session.record.note(lower=session.solver.problem.score(drawn.states[:, 0].astype(np.intp)))
     states = session.restriction.postsolve_samples(drawn.states)
     if barren := [v for v in range(len(states)) if v not in posterior.barren.upstream]:

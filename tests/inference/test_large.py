@@ -1,5 +1,6 @@
-"""The path for very large models, checked on small ones that are sent down it, and on a long chain."""
+"""The methods that large models get, checked on small ones that are made to take them."""
 
+import itertools
 import math
 import pickle
 
@@ -8,20 +9,16 @@ import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, image_grid, spin_glass
 from pgmpy_fcover._queries.network import Evidence
-from tests.answers import Enumeration, slack
+from tests.answers import Enumeration, grid_log_z, slack
 from tests.models import hard_case, random_bayesian, random_model
 
 pytestmark = [pytest.mark.usefixtures("quiet"), pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture
-def in_rounds(monkeypatch):
-    monkeypatch.setattr(
-        "pgmpy_fcover._backend.conditional.solver.suits_rounds", lambda problem, _: (problem.cards > 1).any()
-    )
-    monkeypatch.setattr("pgmpy_fcover._backend.session.session.FEWEST_VARIABLES", 0)
-    monkeypatch.setattr("pgmpy_fcover._queries.large._DEFAULT_WORK", 0.05)
-    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_WORK", 0.1)
+def as_large(regime):
+    regime.large_models()
+    regime.no_direct_elimination()
 
     def make(model, max_region_states):
         return ConditionalCoveringInference(model, max_region_states=max_region_states)
@@ -30,9 +27,9 @@ def in_rounds(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(14))
-def test_bounds_hold(in_rounds, seed):
+def test_bounds_hold(as_large, seed):
     model, evidence = hard_case(seed)
-    infer, truth = in_rounds(model, 4), Enumeration(model, evidence)
+    infer, truth = as_large(model, 4), Enumeration(model, evidence)
     assert infer.tighten(evidence, time_limit=0).upper_bound >= truth.log_z - slack(truth.log_z)
     result = infer.tighten(evidence, max_iter=6)
     assert result.upper_bound >= truth.log_z - slack(truth.log_z)
@@ -54,12 +51,11 @@ def test_bounds_hold(in_rounds, seed):
 
 
 @pytest.mark.parametrize("model", [random_model(1, zeros=0.1), random_model(2), random_bayesian(0)])
-def test_unsplit_rounds_answer_exactly(in_rounds, model):
-    infer = in_rounds(model, 4096)
+def test_unsplit_buckets_answer_exactly(as_large, model):
+    infer = as_large(model, 4096)
     *others, last = infer.variables
     evidence = {last: Enumeration(model).states[last][0]}
     truth, found = Enumeration(model, evidence), infer.estimate(evidence)
-    assert infer._session(evidence, None).large
     assert found.exact and found.log_partition == pytest.approx(truth.log_z)
     for variable in others:
         np.testing.assert_allclose(found.marginals[variable].values, truth.joint([variable]), atol=1e-9)
@@ -77,15 +73,15 @@ def test_unsplit_rounds_answer_exactly(in_rounds, model):
 
 
 @pytest.mark.parametrize("model", [spin_glass(4, 0.6), random_model(4, count=8, spread=0.6)])
-def test_chains_find_the_marginals_and_ln_z(in_rounds, model):
-    infer, truth = in_rounds(model, 4), Enumeration(model)
+def test_chains_find_the_marginals_and_ln_z(as_large, model):
+    infer, truth = as_large(model, 4), Enumeration(model)
     found = infer.estimate()
     assert found.method == "annealing" and not found.exact
     assert found.log_partition == pytest.approx(truth.log_z, abs=0.4)
     assert found.lower_bound <= found.interval[0] <= truth.log_z <= found.interval[1]
     errors = [np.abs(found.marginals[v].values - truth.joint([v])).max() for v in infer.variables]
     assert np.mean(errors) < 0.04
-    assert infer.estimate().log_partition == in_rounds(model, 4).estimate().log_partition
+    assert infer.estimate().log_partition == as_large(model, 4).estimate().log_partition
     low, high = infer.probability_bounds({0: 0}, confidence=0.9, time_limit=0.1)
     assert low - 1e-9 <= truth.probability({0: 0}) <= high + 1e-9
     for method in ("bound", "estimate"):
@@ -93,26 +89,32 @@ def test_chains_find_the_marginals_and_ln_z(in_rounds, model):
         np.testing.assert_allclose(joint.sum(axis=1), infer.query([0], method=method).values, atol=1e-6)
 
 
-def test_every_question_has_an_answer_without_time(in_rounds):
+def test_chains_give_the_same_numbers_on_two_workers(as_large, regime):
+    regime.workers_take_small_tasks()
+    regime.note_rounds_of_workers(rounds := [])
+    alone, shared = (as_large(spin_glass(4), 4).estimate(n_jobs=count, as_arrays=True) for count in (1, 2))
+    assert rounds and alone.method == "annealing" and shared.log_partition == alone.log_partition
+    np.testing.assert_array_equal(shared.marginals, alone.marginals)
+
+
+def test_every_question_has_an_answer_without_time(as_large):
     model = spin_glass(4, as_arrays=True)
-    assert in_rounds(model, 4).estimate(time_limit=0, as_arrays=True).marginals.sum() == pytest.approx(16)
-    assert in_rounds(model, 4).sample(3, time_limit=0).shape == (3, 16)
-    best = in_rounds(model, 4).map_estimate(time_limit=0)
+    assert as_large(model, 4).estimate(time_limit=0, as_arrays=True).marginals.sum() == pytest.approx(16)
+    assert as_large(model, 4).sample(3, time_limit=0).shape == (3, 16)
+    best = as_large(model, 4).map_estimate(time_limit=0)
     assert -math.inf < best.log_score < best.upper_bound
-    assert -math.inf < in_rounds(model, 4).log_partition_lower_bound(time_limit=0)
+    assert -math.inf < as_large(model, 4).log_partition_lower_bound(time_limit=0)
 
 
-def test_tightening_grows_regions_until_they_are_exact(in_rounds, monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._backend.large.planning._LATE_ENTRIES", 1)
-    model = spin_glass(7)
-    result = in_rounds(model, None).tighten()
-    monkeypatch.undo()
+def test_tightening_grows_regions_until_they_are_exact(as_large, regime):
+    regime.no_easy_exact_answer()
+    result = as_large(model := spin_glass(12), 2**14).tighten()
     assert result.exact and result.initial_upper_bound > result.upper_bound
-    assert result.upper_bound == pytest.approx(ConditionalCoveringInference(model).log_partition_upper_bound())
+    assert result.upper_bound == pytest.approx(grid_log_z(model, 12))
 
 
-def test_work_and_results_survive_pickling(in_rounds):
-    infer = in_rounds(spin_glass(4, as_arrays=True), 4)
+def test_work_and_results_survive_pickling(as_large):
+    infer = as_large(spin_glass(4, as_arrays=True), 4)
     result = infer.tighten(max_iter=3)
     assert pickle.loads(pickle.dumps(result)) == result
     assert pickle.loads(pickle.dumps(infer)).log_partition_upper_bound() == result.upper_bound
@@ -148,21 +150,22 @@ def test_the_papers_regions_wait_for_a_call_with_time_and_then_give_the_same(mon
 
 
 @pytest.mark.parametrize("checks", [3, 20, 45, 90])
-def test_ctrl_c_leaves_valid_bounds_and_a_working_object(in_rounds, monkeypatch, checks):
-    infer, log_z, left = in_rounds(spin_glass(4), 4), Enumeration(spin_glass(4)).log_z, iter(range(checks))
+def test_ctrl_c_leaves_valid_bounds_and_a_working_object(as_large, regime, checks):
+    infer, log_z, count = as_large(spin_glass(4), 4), Enumeration(spin_glass(4)).log_z, itertools.count()
 
-    def check(_):
-        if next(left, None) is None:
+    def interrupt():
+        if next(count) == checks:
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("pgmpy_fcover._backend.runtime.budget.Budget.check", check)
+    regime.before_each_deadline_check(interrupt)
+    with pytest.raises(KeyboardInterrupt):
         infer.estimate()
     assert infer.log_partition_lower_bound() < log_z < infer.tighten(max_iter=2).upper_bound < 1.3 * log_z
 
 
-def test_only_an_array_model_gets_mappings_that_are_no_dicts(in_rounds, monkeypatch):
+def test_only_an_array_model_gets_mappings_that_are_no_dicts(as_large, monkeypatch):
     monkeypatch.setattr("pgmpy_fcover._inference.foundation.MOST_EAGER_ENTRIES", 0)
+    monkeypatch.setattr("pgmpy_fcover._inference.conditional.MOST_EAGER_ENTRIES", 0)
     answers = []
     for as_arrays in (False, True):
         infer = ConditionalCoveringInference(spin_glass(3, as_arrays=as_arrays))
@@ -171,14 +174,13 @@ def test_only_an_array_model_gets_mappings_that_are_no_dicts(in_rounds, monkeypa
     assert answers[0] == tuple(map(dict, pickle.loads(pickle.dumps(answers[1]))))
 
 
-def test_annealing_is_unbiased_and_its_interval_covers(in_rounds, monkeypatch):
-    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_WORK", 0.0)
-    monkeypatch.setattr("pgmpy_fcover._backend.sampling.large_estimation._DEFAULT_SWEEPS", 30)
-    infer, log_z = in_rounds(model := spin_glass(3), 4), Enumeration(model).log_z
+def test_annealing_is_unbiased_and_its_interval_covers(as_large, regime):
+    regime.default_work(chains=0.0)
+    infer, log_z = as_large(model := spin_glass(3), 4), Enumeration(model).log_z
     ratios, held = [], []
     for seed in range(150):
         low, high = infer.estimate(seed=seed, confidence=0.5, marginals=False).interval
-        (run,) = infer._sessions.posterior(Evidence()).estimation._annealings
+        ((run, _),) = infer._sessions.posterior(Evidence()).estimation._chains.annealings
         ratios.append(math.exp(run.unbiased - log_z))
         held.append(low <= log_z <= high)
     assert np.mean(held) >= 0.5

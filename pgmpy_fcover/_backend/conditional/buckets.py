@@ -1,8 +1,9 @@
 """The conditional cover on one problem as it stands: exact where that is affordable, mini-buckets elsewhere."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,28 +16,45 @@ from ..exact.trees import ContractionTree, ExactPlan, keeping
 from ..minibucket.beam import beam_assignment
 from ..minibucket.branching import Branching
 from ..minibucket.heuristics import Heuristics
-from ..minibucket.proposal import PortableProposal
+from ..minibucket.proposal import PortableProposal, has_room_for_tables
 from ..minibucket.schedule import SizeSchedule
+from ..minibucket.tree import BucketTree
 from ..model.arrays import BoolArray, FloatArray, IntArray
+from ..model.draws import independent_draws
 from ..model.problem import Problem, assemble, group_factors
 from ..model.softmax import log_of
 from ..runtime import prices
-from ..runtime.allowances import PROPOSAL_TOLERANCE, QUERY_WORK, RESTING_MEMORY, SHORT_WORK
+from ..runtime.allowances import (
+    ATTEMPT_SHARE,
+    PROPOSAL_TOLERANCE,
+    QUERY_WORK,
+    RESTING_MEMORY,
+    SHORT_WORK,
+    TIGHTENING_WORK,
+)
 from ..runtime.anytime import AnytimeBound, Horizon, Scheduler, Status
 from ..runtime.budget import Budget, OutOfTimeError
 from ..runtime.pace import PacedBudget
 from ..solver import Limits, Outlook, Solver, WeightedRegion, marginal_of
+from .covers import buckets_of, regions_of
+from .unsplit import joint_in_order, summed_in_order
 
 # Without a time limit, marginals or samples after an exact ln Z may take this many times its price, plus a second.
 _PATIENCE = 20
 # A query that finds no exact answer makes this many passes before it reads the beliefs.
 _SETTLING_PASSES = 12
+# A proposal and the fewest runs of particles take this many steps of Python for each variable.
+_FEWEST_PARTICLE_STEPS = 6
+# The default number of runs takes this many.
+_DEFAULT_PARTICLE_STEPS = 24
 
 
 class BucketSolver(Solver):
     """Eliminates a problem as it stands if that fits, and else bounds it by mini-buckets and then by branching."""
 
-    def __init__(self, problem: Problem, limits: Limits, suggested_order: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, limits: Limits, suggested_order: Sequence[int] | IntArray | None = None
+    ) -> None:
         super().__init__(problem)
         self._limits = limits
         max_states, max_bytes, order = limits[:3]
@@ -63,14 +81,24 @@ class BucketSolver(Solver):
 
     @property
     def exact(self) -> bool:
-        run = self._schedule.best
-        unsplit = not self.problem.groups or (run is not None and run.tree.is_exact)
-        return self._solved is not None or unsplit or self.upper_bound == -math.inf
+        is_solved = self._solved is not None or self._unsplit is not None
+        return is_solved or not self.problem.groups or self.upper_bound == -math.inf
+
+    @property
+    def tree(self) -> BucketTree | None:
+        """The mini-buckets of the best bound."""
+        return None if (run := self._schedule.best) is None else run.tree
+
+    @property
+    def _unsplit(self) -> BucketTree | None:
+        return tree if (tree := self.tree) is not None and tree.is_exact else None
 
     @property
     def exact_price(self) -> float:
         """The priced seconds that the exact answer took."""
-        return 0.0 if self._solved is None else self._solved.seconds
+        if self._solved is not None:
+            return self._solved.seconds
+        return run.price.pass_seconds if (run := self._schedule.best) is not None and run.tree.is_exact else 0.0
 
     @property
     def is_branching(self) -> bool:
@@ -82,7 +110,7 @@ class BucketSolver(Solver):
         if self._solved is not None:
             cards = [1 if v in self._solved.sliced else card for v, card in enumerate(self.problem.cards.tolist())]
             return max(math.prod(map(cards.__getitem__, scope)) for scope in self._solved.tree.scopes)
-        return 1 if (run := self._schedule.best) is None else max(run.tree.sizes, default=1)
+        return 1 if (tree := self.tree) is None else int(tree.sizes.max(initial=1))
 
     @property
     def retained_bytes(self) -> float:
@@ -101,24 +129,35 @@ class BucketSolver(Solver):
 
     def is_easy(self, budget: Budget) -> bool:
         """Whether the first bound would be exact."""
-        return self.elimination.is_easy(budget, self._limits.order_cache)
+        return self.elimination.is_easy(budget, self._limits.order_cache) or self._fits_unsplit(budget)
+
+    def _fits_unsplit(self, budget: Budget) -> bool:
+        """Whether to eliminate in buckets: if that fits the time, or if split ones would be little quicker."""
+        seconds, least = self._search.unsplit_seconds(self._search.narrowest), prices.FACTOR * self.problem.factor_count
+        return seconds < max(ATTEMPT_SHARE * budget.seconds_to_deadline, least)
 
     def start(self, budget: Budget) -> None:
         if not self.has_started and not self.exact:
             self.eliminate_if_easy(budget)
-            if self._solved is None and self._schedule.best is None:
-                self._schedule.open(budget)
+            if not self.exact and self._schedule.best is None:
+                self._open_schedule(budget)
                 self._eliminate_if_unsplit(budget)
             self.has_started = True
 
     def step(self, budget: Budget, tol: float) -> bool:
+        if self._search.orders and self._fits_unsplit(budget):
+            self.eliminate_if_easy(budget)
+            return True
         has_converged = self.scheduler.step(budget, tol, self.elimination.seek_exact)
         self._eliminate_if_unsplit(budget)
         return has_converged
 
     def eliminate_if_easy(self, budget: Budget) -> None:
         if not self.exact and self.is_easy(budget):
-            self.elimination.eliminate(self.elimination.cheapest, budget)
+            if self._fits_unsplit(budget):
+                self._schedule.open_unsplit(self._search.narrowest.variables, budget)
+            else:
+                self.elimination.eliminate(self.elimination.cheapest, budget)
 
     def seek_exact(self, horizon: Horizon, spent_on_bound: float) -> Horizon | None:
         """As `EliminationSchedule.seek_exact`, with no mini-buckets."""
@@ -135,7 +174,7 @@ class BucketSolver(Solver):
                     run.advance(share)
             self._settled = True
 
-    def suggest(self, order: Sequence[int], budget: Budget) -> None:
+    def suggest(self, order: IntArray, budget: Budget) -> None:
         """Consider an order beside the plain ones."""
         self._search.open(budget, self._limits.order_cache)
         self._search.suggest(order, budget)
@@ -144,7 +183,7 @@ class BucketSolver(Solver):
         """Spend ``budget`` on an exact answer alone, and return whether there is one."""
         if not self.exact:
             self._search.open(budget, self._limits.order_cache)
-            self.elimination.solve_within(budget)
+            (self.eliminate_if_easy if self._fits_unsplit(budget) else self.elimination.solve_within)(budget)
         return self.exact
 
     def outlook(self) -> Outlook:
@@ -171,7 +210,27 @@ class BucketSolver(Solver):
             drawing = prices.DRAW * count * int((self.problem.cards > 1).sum())
             if self._solved and (elimination := self._again(self._solved.tree, budget, marginals=True, extra=drawing)):
                 return exact_draws(elimination, count, rng)
+            if self._unsplit is not None:
+                return self.draws(count, rng, budget)
         return None
+
+    def draws(self, count: int, rng: np.random.Generator, budget: Budget) -> IntArray:
+        """Return ``(variables, count)`` independent draws from the mini-buckets, or from the unary tables if none."""
+        self._schedule.focus_on_best()
+        if (run := self._schedule.best) is None or run.best is None:
+            return independent_draws(self.problem, self.problem.unary_beliefs, count, rng)
+        passes = run.passes(budget)
+        run.release()
+        budget.charge(run.price.pass_seconds / 2)
+        passes.forward(run.best, np.ones(len(self.problem.cards)), budget)
+        return passes.draws(count, rng, budget)
+
+    def can_propose(self, budget: Budget | None) -> bool:
+        """Whether the time and the memory allow particles, which take some steps of Python for each variable."""
+        steps = _DEFAULT_PARTICLE_STEPS if budget is None else _FEWEST_PARTICLE_STEPS
+        seconds, run = TIGHTENING_WORK if budget is None else max(budget.remaining, SHORT_WORK), self._schedule.best
+        has_room = run is None or has_room_for_tables(run, self._limits.max_bytes)
+        return has_room and steps * prices.VARIABLE * self.problem.free_count <= seconds
 
     def beliefs(self, budget: Budget) -> FloatArray:
         if (marginals := self.exact_marginals(budget)) is not None:
@@ -179,7 +238,7 @@ class BucketSolver(Solver):
         try:
             return self._split_beliefs(budget)
         except OutOfTimeError:
-            return 1 / self.problem.cards[self.problem.state_owner]
+            return self.problem.unary_beliefs
 
     def proposal(self, budget: Budget, refining: Budget) -> PortableProposal:
         """Return the best mini-buckets as a proposal. If elimination has displaced them, they get ``refining``."""
@@ -198,7 +257,9 @@ class BucketSolver(Solver):
 
     def exact_joint(self, variables: Sequence[int], budget: Budget) -> FloatArray | None:
         if self._solved is None:
-            return None
+            if (tree := self._unsplit) is None:
+                return None
+            return joint_in_order(self.problem, tree.order, variables, *self._room_for_another(budget), budget)
         if (elimination := self._again(keeping(self._solved.tree, variables), budget)) is None:
             return None
         logs = elimination.log_joint(variables)
@@ -208,50 +269,56 @@ class BucketSolver(Solver):
         run = self._schedule.best
         if run is None or run.best is None:
             return None
-        wanted, scopes = set(variables), run.tree.scopes
-        holders = [region for region, scope in enumerate(scopes) if scope[0] in wanted and wanted.issubset(scope)]
-        if not holders:
+        starts, members = run.tree.members
+        held = np.add.reduceat(np.isin(members, variables), starts[:-1], dtype=np.intp)
+        if not len(holders := np.flatnonzero((held == len(variables)) & np.isin(run.tree.variable_of, variables))):
             return None
-        region = max(holders, key=run.best.shares.__getitem__)
+        region = int(holders[run.best.shares[holders].argmax()])
         self._schedule.focus_on_best()
-        table = run.visit_best(Budget()).table_of(region)
-        return marginal_of(table.reshape(self.problem.cards[list(scopes[region])]), scopes[region], variables)
+        table, scope = run.visit_best(Budget()).belief_of(region), members[starts[region] : starts[region + 1]]
+        return marginal_of(table.reshape(self.problem.cards[scope]), scope.tolist(), variables)
 
     def clamped_log_partition(self, allowed: BoolArray, budget: Budget) -> float | None:
-        if self._solved is None:
+        problem, tree = self.problem, self._unsplit
+        if self._solved is None and tree is None:
             return None
-        problem = self.problem
         narrowed = np.unique(problem.state_owner[~allowed]).tolist()
         masks = group_factors(((v,), log_of(allowed[problem.states_of(v)].astype(float))) for v in narrowed)
         masked = assemble(problem.cards, [*problem.groups, *masks], problem.constant)
-        return float(Elimination(masked, self._solved, budget).log_joint())
+        if self._solved is not None:
+            return float(Elimination(masked, self._solved, budget).log_joint())
+        found = tree and summed_in_order(masked, tree.order, math.inf, math.inf, budget)
+        return found[0] if found else None
 
     def likely_assignment(self, budget: Budget) -> IntArray | None:
         """Decode the best mini-buckets, if there are any and that fits the time."""
         self._schedule.focus_on_best()
         return None if (run := self._schedule.best) is None else beam_assignment(run, self._limits.max_bytes, budget)
 
-    def good_orders(self) -> list[list[int]]:
+    def good_orders(self) -> list[IntArray]:
         """Return the narrowest order that the search has met, if it has begun."""
-        return [order.variables for order in sorted(self._search.orders, key=lambda order: order.log2_cost)[:1]]
+        return [self._search.narrowest.variables] if self._search.orders else []
 
-    def cover(self) -> list[WeightedRegion]:
-        """Return the regions of the best bound. Variables that need no region are left out."""
+    def opened_order(self, budget: Budget) -> IntArray:
+        """Return the order of the exact answer if there is one, and otherwise the narrowest."""
         if self._solved is not None:
-            order = self._solved.tree.elimination_order()
-            place = dict(zip(order, range(len(order)), strict=True))
-            buckets = [tuple(sorted(clique, key=place.__getitem__)) for clique in self._search.finder.cliques(order)]
-            return [WeightedRegion(scope, 1.0, buckets[place[scope[1]]] if scope[1:] else ()) for scope in buckets]
+            return np.array(self._solved.tree.elimination_order(), dtype=np.intp)
+        if (tree := self._unsplit) is not None:
+            return tree.order
+        self._search.open(budget, self._limits.order_cache)
+        return self._search.narrowest.variables
+
+    def cover(self) -> Callable[[], list[WeightedRegion]]:
+        """Return a function that lists the regions of the best bound so far, but for variables that need none."""
+        if (solved := self._solved) is not None:
+            return functools.partial(buckets_of, solved.tree, self._search.finder)
         run = self._schedule.best
-        if run is None or run.best is None:
-            return []
-        receivers = [run.tree.scopes[parent] if parent >= 0 else () for parent in run.tree.parents]
-        return list(map(WeightedRegion, run.tree.scopes, run.best.shares.tolist(), receivers))
+        return list if run is None or run.best is None else functools.partial(regions_of, run.tree, run.best.shares)
 
     def _eliminate_if_unsplit(self, budget: Budget) -> None:
         """Turn mini-buckets that needed no split into an elimination, which also gives joints and exact samples."""
-        if self._solved is None and (run := self._schedule.best) is not None and run.tree.is_exact:
-            self.elimination.eliminate_in_order(run.plan.heuristic.order, budget)
+        if self._solved is None and (tree := self._unsplit) is not None:
+            self.elimination.eliminate_in_order(tree.order, budget)
 
     def _open_schedule(self, budget: Budget) -> None:
         if self._schedule.best is None:
@@ -272,11 +339,17 @@ class BucketSolver(Solver):
         self, tree: ContractionTree, budget: Budget, *, marginals: bool = False, extra: float = 0.0
     ) -> Elimination | None:
         """Prepare a further elimination once ln Z is exact, if it fits the time. Its user adds ``extra`` work."""
-        price = self.exact_price
-        seconds = self.elimination.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
-        patience = min(_PATIENCE * (SHORT_WORK + price) if budget.is_counted else math.inf, seconds)
-        plan = plan_exact(tree, self.problem.cards.tolist(), self._limits.max_bytes, patience, marginals=marginals)
+        plan = plan_exact(tree, self.problem.cards.tolist(), *self._room_for_another(budget), marginals=marginals)
         if plan is None:
             return None
         self._schedule.release()
         return Elimination(self.problem, plan, PacedBudget(budget, plan.seconds + extra))
+
+    def _room_for_another(self, budget: Budget) -> tuple[float, float]:
+        """Return the bytes and the priced seconds that a further elimination may take once ln Z is exact."""
+        price, run = self.exact_price, self._schedule.best
+        seconds = self.elimination.pace.price(budget.remaining, budget) + BACKWARD_FACTOR * price * budget.is_counted
+        # Buckets as lean as those that gave ln Z are in proportion to the model.
+        least_bytes = 0.0 if self._solved is not None or run is None else 2 * run.price.bytes
+        patience = _PATIENCE * (SHORT_WORK + price) if budget.is_counted else math.inf
+        return max(self._limits.max_bytes, least_bytes), min(patience, seconds)

@@ -2,39 +2,36 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._messages import warn
 from ..exact.search import OrderCache
-from ..large.schedule import RoundSchedule
-from ..large.solver import LargeSolver
-from ..large.suitability import suits_rounds
 from ..model.arrays import BoolArray, FloatArray
+from ..model.flat import is_slow_in_python
+from ..model.graph import has_several_components
 from ..model.problem import Problem
 from ..model.sat import InfeasibleError
 from ..model.ties import simplified
 from ..presolve.presolved import PresolvedModel
 from ..presolve.reduce import presolve_sum
-from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK, SECOND_CHANCE, SHORT_WORK, TIGHTENING_WORK
+from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK, SECOND_CHANCE, SHORT_WORK, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, WeightedRegion
 from .buckets import BucketSolver
+from .components import NarrowComponents
 
 # Tables get this share of the memory limit, less these bytes. The rest is for other evidence sets and the allocator.
 _USABLE_MEMORY = 0.8
 _RESERVED_BYTES = 2**24
-# Under a limit that is too short for a first bound, the engine for large models gives one with regions of this size.
-_STOPGAP_STATES = 32
 # Once the presolved model is exact, the whole one may take this many times as long.
 _WHOLE_FACTOR = 6.0
 # A slack under this share of ln Z is a hundredth of the rounding that an exact answer may have.
 _ROUNDING = 1e-11
-# With more factors than this, even looking whether the whole problem is easy costs more than simplifying it.
+# With more factors than this, looking in Python whether the whole problem is easy costs more than simplifying it.
 MOST_FACTORS_TO_TRY_WHOLE = 3000
 
 APPROXIMATE_MARGINALS = (
@@ -68,9 +65,7 @@ class ConditionalMethod:
             self.max_region_states, self.max_bytes, self.order, self.seed, self.default_work, self.order_cache
         )
 
-    def solver_for(self, problem: Problem) -> "ConditionalSolver | LargeSolver":
-        if self.order is None and suits_rounds(problem, self.max_bytes):
-            return LargeSolver(problem, self.limits)
+    def solver_for(self, problem: Problem) -> "ConditionalSolver":
         return ConditionalSolver(problem, self.limits)
 
 
@@ -85,6 +80,7 @@ class ConditionalSolver(Solver):
         self._seconds_to_simplify = 0.0 if limits.order is None else None
         # The best bound of a solver that has since been replaced.
         self._earlier_bound = math.inf
+        self._components: NarrowComponents | None = None
         self._is_refuted = self._has_polished = self._has_tried_whole = False
 
     @property
@@ -133,8 +129,6 @@ class ConditionalSolver(Solver):
         return self.presolved_solver.outlook()
 
     def start(self, budget: Budget) -> None:
-        if self._needs_stopgap(budget):
-            self._bound_in_rounds(budget)
         is_new = not self.presolved_solver.has_started
         if self._seconds_to_simplify == 0 or (is_new and self._has_time_to_simplify(budget)):
             self._simplify(budget)
@@ -183,7 +177,10 @@ class ConditionalSolver(Solver):
         is_reduced = self._is_presolved_exact and self.presolved_solver is not self._whole
         if is_reduced and (marginals := self.presolved_solver.exact_marginals(budget)) is not None:
             return self.presolved.postsolve_beliefs(marginals), self.presolved.surviving
-        return super().known_marginals(budget)
+        marginals, known = super().known_marginals(budget)
+        if (components := self._narrow_components(budget)) is not None:
+            components.fill_marginals(marginals, known, budget)
+        return marginals, known
 
     def beliefs(self, budget: Budget) -> FloatArray:
         marginals, known = self.known_marginals(budget)
@@ -203,7 +200,14 @@ class ConditionalSolver(Solver):
             return self._whole.exact_joint(variables, budget)
         if self._is_presolved_exact and self._have_survived(variables):
             return self._postsolved(variables, self.presolved_solver.exact_joint(variables, budget))
-        return None
+        components = self._narrow_components(budget)
+        return None if components is None else components.exact_joint(variables, budget)
+
+    def _narrow_components(self, budget: Budget) -> NarrowComponents | None:
+        with contextlib.suppress(OutOfTimeError):
+            if self._components is None and not self.exact and has_several_components(self.problem):
+                self._components = NarrowComponents(self.problem, self.limits, self._whole.opened_order(budget), budget)
+        return self._components
 
     def local_joint(self, variables: Sequence[int]) -> FloatArray | None:
         if self._have_survived(variables):
@@ -213,32 +217,22 @@ class ConditionalSolver(Solver):
     def clamped_log_partition(self, allowed: BoolArray, budget: Budget) -> float | None:
         return self._whole.clamped_log_partition(allowed, budget)
 
-    def cover(self) -> list[WeightedRegion]:
-        """Return the regions of the best bound, without auxiliary variables. Those that need no region are left out."""
+    def cover(self) -> Callable[[], list[WeightedRegion]]:
+        """Return a function that lists the regions of the best bound so far, without auxiliary variables."""
         if self.upper_bound < self.presolved_solver.upper_bound:
             return self._whole.cover()
-        count = len(self.problem.cards)
-        summed = [WeightedRegion(scope, 1.0, ()) for scope in self.presolved.eliminated_regions]
-        gone = {region.scope[0] for region in summed}
-        return summed + [
-            WeightedRegion(tuple(v for v in scope if v < count), weight, tuple(v for v in receiver if v < count))
-            for scope, weight, receiver in self.presolved_solver.cover()
-            if scope[0] < count and scope[0] not in gone
-        ]
+        count, presolved, regions = len(self.problem.cards), self.presolved, self.presolved_solver.cover()
 
-    def _needs_stopgap(self, budget: Budget) -> bool:
-        """Whether a first bound would come too late. With zeros, rounds are slow and simplifying gains far more."""
-        problem, is_first = self.problem, self._seconds_to_simplify == 0 and self._earlier_bound == math.inf
-        is_late = 0 < budget.seconds_to_deadline < prices.GROUP * problem.factor_count
-        return is_first and is_late and problem.factor_count > MOST_FACTORS_TO_TRY_WHOLE and not problem.has_zeros
+        def listed() -> list[WeightedRegion]:
+            summed = [WeightedRegion(scope, 1.0, ()) for scope in presolved.eliminated_regions]
+            gone = {region.scope[0] for region in summed}
+            return summed + [
+                WeightedRegion(tuple(v for v in scope if v < count), weight, tuple(v for v in receiver if v < count))
+                for scope, weight, receiver in regions()
+                if scope[0] < count and scope[0] not in gone
+            ]
 
-    def _bound_in_rounds(self, budget: Budget) -> None:
-        limits = self.limits
-        schedule = RoundSchedule(self.problem, min(limits.max_states, _STOPGAP_STATES), limits.max_bytes, limits.seed)
-        try:
-            schedule.open(budget)
-        finally:
-            self._earlier_bound = schedule.upper_bound
+        return listed
 
     def _has_time_to_simplify(self, budget: Budget) -> bool:
         needed = self._seconds_to_simplify
@@ -247,19 +241,25 @@ class ConditionalSolver(Solver):
     def _simplify(self, budget: Budget) -> None:
         budget.check()
         seconds, is_hurried = budget.seconds_to_deadline, False
-        is_small = self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE
-        if not (self.exact or (is_small and self._whole.is_easy(budget))):
+        is_quick = self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE or is_slow_in_python(self.problem)
+        if not (self.exact or (is_quick and self._whole.is_easy(budget))):
             share = budget.halved()
             allowed = share.seconds_to_deadline
+            # If the search for orders took much of the time, there is none for a second search.
+            is_hurried = (
+                is_slow_in_python(self.problem) and budget.seconds_to_deadline < (1 - 2 * TRIAL_SHARE) * seconds
+            )
             with contextlib.suppress(OutOfTimeError):
-                found = self._presolved_anew(share)
+                found = self._presolved_anew(share, is_hurried=is_hurried)
                 self.presolved_solver.release()
                 self._earlier_bound = self.upper_bound
                 self._working = found or self._working
-            is_hurried = share.elapsed > ATTEMPT_SHARE * allowed
+            is_hurried |= share.elapsed > ATTEMPT_SHARE * allowed
         self._seconds_to_simplify = SECOND_CHANCE * seconds if is_hurried else None
 
-    def _presolved_anew(self, budget: Budget, **options: float) -> tuple[PresolvedModel, BucketSolver] | None:
+    def _presolved_anew(
+        self, budget: Budget, *, is_hurried: bool = False, **options: float
+    ) -> tuple[PresolvedModel, BucketSolver] | None:
         try:
             presolved = presolve_sum(self.problem, budget, **options)
         except InfeasibleError:
@@ -268,6 +268,9 @@ class ConditionalSolver(Solver):
         largest_factor = max((tables[0].size for _, tables in self.problem.groups), default=1)
         if not presolved.is_worthwhile or presolved.largest_region > max(self.limits.max_states, largest_factor):
             return None
+        is_alike = not presolved.adds_variables and 2 * presolved.problem.factor_count > self.problem.factor_count
+        if is_hurried and is_alike and (orders := self._whole.good_orders()):
+            return presolved, BucketSolver(presolved.problem, self.limits, orders[0])
         solver = BucketSolver(presolved.problem, self.limits, presolved.suggested_order)
         # The plain orders are a matter of luck, so the presolved model also gets the whole one's best.
         if not presolved.adds_variables and not solver.exact:
@@ -289,8 +292,9 @@ class ConditionalSolver(Solver):
     def _solve_whole(self, budget: Budget) -> bool:
         """Return whether the whole problem is exact. Once the presolved model is, try that model's order."""
         if self.presolved_solver.exact and not self._whole.exact and not self._has_tried_whole:
-            order = [region.scope[0] for region in self.cover()]
-            order = list(dict.fromkeys([*order, *range(len(self.problem.cards))]))
+            count, gone = len(self.problem.cards), [block[:, 0] for block in self.presolved.eliminated_blocks]
+            order = np.concatenate([*gone, self.presolved_solver.opened_order(budget), np.arange(count)])
+            order = order[np.sort(np.unique(order, return_index=True)[1][:count])]
             work = min(QUERY_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price, budget.remaining / 3)
             try:
                 self._whole.suggest(order, share := budget.counted(work))

@@ -85,7 +85,7 @@ def greedy_cutset(
 
 
 def cutset_of_order(
-    cliques: Iterable[set[int]],
+    cliques: Iterable[Iterable[int]],
     cards: Sequence[int],
     max_entries: float,
     losses: FloatArray,

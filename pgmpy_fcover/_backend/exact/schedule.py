@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..exact.elimination import Elimination, PartialSum
 from ..exact.search import ExactSearch, OrderCache
+from ..model.arrays import IntArray
 from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE
 from ..runtime.anytime import Horizon
@@ -74,6 +75,7 @@ class EliminationSchedule:
         That is ``horizon`` itself, or less if the bound is only there to fall back on during a long elimination.
         """
         budget = horizon.budget
+        self.search.open(budget)
         # Counted work cannot run late, and needs nothing to fall back on.
         owed = 0.0 if budget.is_counted else max(_FALLBACK_SHARE * horizon.total - spent_on_bound, 0.0)
         seconds, room = self._elimination_seconds(budget), _FITTING_SHARE * (horizon.remaining - owed)
@@ -123,7 +125,7 @@ class EliminationSchedule:
         starting = prices.WORKER if gain > 1 and not workers.has_started else 0.0
         return self.pace.seconds(attempt.price_left / gain, budget) + starting
 
-    def eliminate_in_order(self, order: Sequence[int], budget: Budget) -> None:
+    def eliminate_in_order(self, order: Sequence[int] | IntArray, budget: Budget) -> None:
         """Eliminate in an order that is known to need no split."""
         plan = self.search.adopt(order, budget)
         self.eliminate(None if plan is None else Attempt(plan), budget)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.arrays import IntArray
+from ..model.flat import is_slow_in_python
 from ..model.problem import Problem
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, TRIAL_SHARE
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .annealing import anneal
@@ -31,6 +33,8 @@ _SHORTEST_ROUND = 0.15
 _SEARCH_SHARE = 0.35
 # The search gets little time if the best plan would take this many times all the time.
 _HOPELESS_FACTOR = 10
+# A short call neither builds nor improves a tree that would take this many times all the time.
+_FAR_OUT_OF_REACH = 1e4
 # Rounds take turns to freeze the subtrees whose tables have up to these sizes, and anneal the rest.
 _FROZEN_ENTRIES = (128, 16, 1024)
 # A step holds its operands, their copies and its result at once.
@@ -40,6 +44,12 @@ _UNFITTED_PENALTY = 30
 # Slicing is not worked out for a tree that is priced above this many seconds.
 _LONGEST_PLAN = 1e6
 _CACHED_STRUCTURES = 16
+# A tree takes this many bytes for each leaf.
+_BYTES_PER_LEAF = 1500
+# One that is slow to build is built only if its order is forecast to take at most this many times as long.
+_WORTH_BUILDING = 100
+# Unsplit buckets take this many bytes for each entry, since they hold only the messages.
+_BUCKET_BYTES = 10
 
 
 class Candidate(NamedTuple):
@@ -71,7 +81,7 @@ class ExactSearch:
         seed: int,
         max_states: float = math.inf,
         fixed_order: Sequence[int] | None = None,
-        suggested_order: Sequence[int] | None = None,
+        suggested_order: Sequence[int] | IntArray | None = None,
     ) -> None:
         self.problem, self._max_bytes, self._max_states = problem, max_bytes, max_states
         self.seed, self._fixed_order, self._suggested_order = seed, fixed_order, suggested_order
@@ -82,7 +92,8 @@ class ExactSearch:
         # The priced seconds of all rounds so far. Rounds are counted, so a longer search repeats a shorter one.
         self.spent = 0.0
         self.pace = Pace()
-        self._rounds = 0
+        self._rounds, self._is_tree_postponed = 0, False
+        self._leaves = problem.free_count + problem.factor_count
 
     @cached_property
     def finder(self) -> OrderFinder:
@@ -93,11 +104,31 @@ class ExactSearch:
         return None if self._best is None else self._best.plan
 
     def open(self, budget: Budget, order_cache: OrderCache | None = None) -> None:
-        """Try the plain orders, or take them from ``order_cache`` if this structure was seen before."""
-        if self.orders:
-            return
+        """Try the plain orders, and build a tree from the best, unless that is done or would take too long."""
+        if not self.orders:
+            self._take_first_orders(budget, order_cache)
+        if self._best is None and self._is_tree_postponed:
+            self._consider(self._from_order(self.narrowest, budget))
+
+    @property
+    def narrowest(self) -> Order:
+        return min(self.orders, key=_cost)
+
+    def unsplit_seconds(self, order: Order) -> float:
+        """Return the price of eliminating in compiled buckets, if that saves time over building and running a tree."""
+        entries, widest = np.exp2(np.minimum([order.log2_cost, order.log2_width], 1000)).tolist()
+        seconds = 2 * prices.ENTRY * entries + prices.STEP * self._leaves
+        # Buckets that are no larger than a factor are kept whatever the limits.
+        is_least = any(round(widest) <= tables.size / len(tables) for _, tables in self.problem.groups)
+        fits = is_least or (_BUCKET_BYTES * entries <= self._max_bytes and round(widest) <= self._max_states)
+        saved = order_forecast(order)[0] + 2 * prices.VARIABLE * self._leaves - seconds
+        return seconds if fits and saved > prices.NUMBA else math.inf
+
+    def _take_first_orders(self, budget: Budget, order_cache: OrderCache | None) -> None:
+        budget.check()
         order_cache = OrderCache() if order_cache is None else order_cache
-        digest = hashlib.blake2b(self.problem.cards.tobytes() + repr(self._suggested_order).encode())
+        suggested = b"" if self._suggested_order is None else np.array(self._suggested_order).tobytes()
+        digest = hashlib.blake2b(self.problem.cards.tobytes() + suggested)
         for group in self.problem.groups:
             digest.update(repr(group.scopes.shape).encode() + group.scopes.tobytes())
         if (first_orders := order_cache.get(digest.digest())) is None:
@@ -110,6 +141,7 @@ class ExactSearch:
         else:
             budget.charge(first_orders.work)
         self._best, self.orders = first_orders.candidate, list(first_orders.orders)
+        self._is_tree_postponed = self._best is None
 
     def is_cheap(self, seconds: float) -> bool:
         """Whether the plan takes at most ``seconds`` more than any method would on a model of this size."""
@@ -121,6 +153,8 @@ class ExactSearch:
             return False
         price = min(_UNFITTED_PENALTY * self._best.unsliced_seconds, _rank(self._best)[0]) / workers
         if self.is_cheap(_SHORTEST_ROUND) or self.spent >= _SEARCH_SHARE * price:
+            return False
+        if price > _FAR_OUT_OF_REACH * total and TRIAL_SHARE * total < _SHORTEST_ROUND:
             return False
         return self.spent < total * (PREPARATION_SHARE if price <= _HOPELESS_FACTOR * total else TRIAL_SHARE / 2)
 
@@ -158,14 +192,16 @@ class ExactSearch:
         """Add a randomised min-fill order to ``orders``."""
         self.orders.append(self.finder.min_fill(self.finder.patience(budget), shuffled=True, rng=rng))
 
-    def suggest(self, order: Sequence[int], budget: Budget) -> None:
+    def suggest(self, order: IntArray, budget: Budget) -> None:
         """Consider one more order."""
-        self.orders.append(self.finder.priced(list(order), budget))
+        self.orders.append(self.finder.priced(order, budget))
         self._consider(self._from_order(self.orders[-1], budget))
 
-    def adopt(self, order: Sequence[int], budget: Budget) -> ExactPlan | None:
-        """Plan an order that is known to need no split, whatever the size of its tables."""
-        tree = tree_from_order(self.problem, order)
+    def adopt(self, order: Sequence[int] | IntArray, budget: Budget) -> ExactPlan | None:
+        """Plan an order that is known to need no split, whatever the size of its tables, unless that is slow."""
+        if prices.VARIABLE * self._leaves > prices.NUMBA / 2:
+            return None
+        tree = tree_from_order(self.problem, np.asarray(order).tolist())
         budget.charge(3 * prices.FACTOR * len(tree.scopes))
         return plan_exact(tree, self._cards, self._max_bytes, _LONGEST_PLAN)
 
@@ -176,7 +212,7 @@ class ExactSearch:
         if self._best is not None:
             entries = max(math.prod(map(self._cards.__getitem__, scope)) for scope in self._best.tree.scopes)
             return self._best.unsliced_seconds, float(_BYTES_PER_ENTRY * entries)
-        return order_forecast(min(self.orders, key=_cost)) if self.orders else (math.inf, math.inf)
+        return order_forecast(self.narrowest) if self.orders else (math.inf, math.inf)
 
     def _fresh_start(self, budget: Budget) -> Candidate | None:
         fresh = [self.finder.sweep(budget, shuffled=True)]
@@ -188,19 +224,33 @@ class ExactSearch:
     def _try_plain_orders(self, budget: Budget) -> FirstOrders:
         finder = self.finder
         if (given := self._fixed_order or self._suggested_order) is not None:
-            orders = [finder.priced(list(given), budget)]
+            orders = [finder.priced(given, budget)]
         else:
-            orders = [finder.min_fill(finder.patience(budget))]
+            # The first order gives the first bound, and on a large model the shallow one gives it sooner and tighter.
+            is_large = is_slow_in_python(self.problem)
+            orders = [finder.shallow(budget) if is_large else finder.min_fill(finder.patience(budget))]
             if orders[0].log2_cost > math.log2(_CHEAP_ENTRIES * len(self._cards) + 1):
                 orders += [finder.sweep(budget), finder.natural(budget)]
+                if is_large and finder.min_fill_seconds(budget) < prices.NUMBA:
+                    orders.append(finder.min_fill(finder.patience(budget)))
         budget.check()
         return FirstOrders(tuple(orders), self._from_order(min(orders, key=_cost), budget), budget.spent)
 
     def _from_order(self, order: Order, budget: Budget) -> Candidate | None:
+        """Build a tree, unless it is hopeless, buckets are quicker, or it has to wait for a call with more time."""
         reach = math.log2(min(self._max_states, 2.0**99) * len(order.variables) + 1) + _LOG2_REACH
-        if not order.variables or order.log2_cost > min(_HOPELESS_LOG2_COST, reach):
+        seconds, self._is_tree_postponed = prices.VARIABLE * self._leaves, False
+        if not len(order.variables) or order.log2_cost > min(_HOPELESS_LOG2_COST, reach):
             return None
-        tree = tree_from_order(self.problem, order.variables)
+        forecast, left = order_forecast(order)[0], budget.seconds_to_deadline
+        is_worth_it = forecast < _WORTH_BUILDING * seconds and _BYTES_PER_LEAF * self._leaves < self._max_bytes
+        if self.unsplit_seconds(order) < math.inf or (seconds > SHORT_WORK and not is_worth_it):
+            return None
+        share = TRIAL_SHARE / 2 if forecast > _FAR_OUT_OF_REACH * left else PREPARATION_SHARE
+        if seconds > share * max(left, SHORT_WORK / 2):
+            self._is_tree_postponed = True
+            return None
+        tree = tree_from_order(self.problem, order.variables.tolist())
         budget.charge(2 * prices.FACTOR * len(tree.scopes))
         return self._priced(tree, budget)
 

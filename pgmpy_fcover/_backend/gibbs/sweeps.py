@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.arrays import FloatArray, IntArray, groups_of, joined, starts_of, strides_of, sum_by
+from ..model.arrays import FloatArray, IntArray, groups_of, joined, starts_of, strides_of
 from ..model.draws import cumulated, drawn, free_variables, state_type
 from ..model.graph import colour_variables
 from ..model.problem import FactorGroup, Problem
 from ..runtime import prices
 from ..runtime.budget import Budget
+from .couplings import couplings_of, is_binary_pair, with_penalty
 
 # A colour's couplings are stored as a dense matrix if this share of its entries is not 0.
 _DENSE_SHARE = 0.06
@@ -55,9 +56,9 @@ class Gibbs:
         self.problem, self._free, budget = problem, free_variables(problem), budget or Budget()
         self._row_of = np.cumsum(problem.cards > 1) - 1
         longer = [group for group in problem.groups if group.scopes.shape[1] > 1]
-        softened = [_softened(group, penalty) for group in longer]
-        self._pairs = [group for group in softened if _is_binary_pair(group)]
-        self._others = [group for group in softened if not _is_binary_pair(group)]
+        softened = [with_penalty(group, penalty) for group in longer]
+        self._pairs = [group for group in softened if is_binary_pair(group)]
+        self._others = [group for group in softened if not is_binary_pair(group)]
         self._with_zeros = [_with_zeros(group) for group in longer if group.tables.min() == -np.inf]
         self._base_energy = sum(float(tables[:, 0, 0].sum()) for _, tables in self._pairs)
         self._unary = problem.unary
@@ -67,7 +68,7 @@ class Gibbs:
         self._colour_of, self._place = np.zeros((2, len(self._free)), dtype=np.intp)
         for colour, rows in enumerate(members):
             self._colour_of[rows], self._place[rows] = colour, np.arange(len(rows))
-        couplings, biases = self._couplings()
+        couplings, biases = couplings_of(self._pairs, self._row_of, len(self._free))
         budget.check()
         links = self._links()
         self._colours = [self._colour(rows, couplings, biases, links[number]) for number, rows in enumerate(members)]
@@ -84,7 +85,7 @@ class Gibbs:
         """Return the memory that one takes for its copies of the tables, each seen from every variable."""
         return sum(
             _PAIR_BYTES * len(group.scopes)
-            if _is_binary_pair(group) or group.scopes.shape[1] == 1
+            if is_binary_pair(group) or group.scopes.shape[1] == 1
             else 8.0 * (group.tables.size + 20 * len(group.tables)) * (2 * group.scopes.shape[1] + 1)
             for group in problem.groups
         )
@@ -126,17 +127,10 @@ class Gibbs:
         return total if softened else np.where(self._looked_up(self._with_zeros, states) > -np.inf, total, -np.inf)
 
     def sweep(
-        self,
-        states: FloatArray,
-        beta: float,
-        rng: np.random.Generator,
-        budget: Budget,
-        chances: FloatArray | None = None,
-        cools_unary: bool = False,
+        self, states: FloatArray, beta: float, rng: np.random.Generator, budget: Budget, cools_unary: bool = False
     ) -> FloatArray:
         """Redraw every variable in place, and return the change in each particle's energy.
 
-        ``chances``, a vector over states, receives the distributions that the first particle was drawn from.
         If it ``cools_unary``, ``beta`` applies to the unary tables too.
         """
         budget.check()
@@ -150,17 +144,12 @@ class Gibbs:
             if len(fields) == 1:
                 odds = np.exp(np.clip(logs[0], -700.0, 700.0, out=logs[0]), out=logs[0])
                 odds += 1.0
-                if chances is not None:
-                    chances[colour.states[0]] = first = 1 / odds[:, 0]
-                    chances[colour.states[1]] = 1 - first
                 odds *= uniform
                 states[colour.rows] = new = odds >= 1.0
                 change -= np.einsum("vp,vp->p", fields[0], np.subtract(old, new, out=old))
             else:
                 level = np.zeros((1, *old.shape))
                 sums = cumulated(np.concatenate([level, logs]))[0]
-                if chances is not None:
-                    chances[colour.states] = np.diff(sums[:, :, 0], axis=0, prepend=0.0) / sums[-1, :, 0]
                 states[colour.rows] = new = drawn(sums[:-1], uniform * sums[-1])
                 ends = np.take_along_axis(np.concatenate([level, fields]), np.stack([new, old]).astype(np.intp), 0)
                 change += (ends[0] - ends[1]).sum(axis=0)
@@ -174,18 +163,6 @@ class Gibbs:
                 entries = entries * card + whole[self._row_of[variables]]
             total += tables.take(entries).sum(axis=0)
         return total
-
-    def _couplings(self) -> tuple[csr_array, FloatArray]:
-        """Return J and b: from binary pairs, state 1 of a variable gains ``b + J @ states`` over its state 0."""
-        count = len(self._free)
-        if not self._pairs:
-            return csr_array((count, count)), np.zeros(count)
-        scopes, tables = map(np.concatenate, zip(*self._pairs, strict=True))
-        first, second = self._row_of[scopes.T]
-        gains = np.concatenate([tables[:, 1, 0], tables[:, 0, 1]]) - np.tile(tables[:, 0, 0], 2)
-        strengths = tables[:, 1, 1] + tables[:, 0, 0] - tables[:, 0, 1] - tables[:, 1, 0]
-        ends = np.concatenate([first, second]), np.concatenate([second, first])
-        return csr_array((np.tile(strengths, 2), ends), shape=(count, count)), sum_by(ends[0], gains, count)
 
     def _links(self) -> dict[int, list[tuple[IntArray, FloatArray]]]:
         """Return, for each colour, the other factors' rows and tables with that colour's variable in front."""
@@ -246,10 +223,6 @@ def _fields(colour: _Colour, states: FloatArray) -> FloatArray:
     return fields
 
 
-def _is_binary_pair(group: FactorGroup) -> bool:
-    return group.tables.shape[1:] == (2, 2)
-
-
 def _product_price(couplings: csr_array | FloatArray | None) -> float:
     if couplings is None:
         return 0.0
@@ -259,11 +232,3 @@ def _product_price(couplings: csr_array | FloatArray | None) -> float:
 def _with_zeros(group: FactorGroup) -> FactorGroup:
     rows = (group.tables == -np.inf).reshape(len(group.tables), -1).any(axis=1)
     return FactorGroup(group.scopes[rows], group.tables[rows])
-
-
-def _softened(group: FactorGroup, penalty: float) -> FactorGroup:
-    flat = group.tables.reshape(len(group.tables), -1)
-    if (positive := flat > -np.inf).all():
-        return group
-    lowest = flat.min(axis=1, where=positive, initial=np.inf, keepdims=True)
-    return FactorGroup(group.scopes, np.where(positive, flat, lowest - penalty).reshape(group.tables.shape))

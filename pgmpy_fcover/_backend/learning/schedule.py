@@ -160,14 +160,16 @@ class Learning:
     def _wide_partition(self, budget: Budget) -> Partition:
         problem = self._layout.problem(np.zeros(self._layout.entry_count))
         search = ExactSearch(problem, self._method.max_bytes, self.settings.seed)
-        if _GREEDY_FACTOR * search.finder.min_fill_seconds > TRIAL_SHARE / 2 * budget.remaining:
+        if _GREEDY_FACTOR * search.finder.min_fill_seconds(budget) > TRIAL_SHARE / 2 * budget.remaining:
             order = search.finder.sweep(budget).variables
         elif (plan := self._affordable_plan(search, budget)) is not None:
             return TreePartition(self._layout, plan)
         else:
             order = search.orders[0].variables
         seconds = ATTEMPT_SHARE * (PREPARATION_SHARE if self.settings.samples else 1) * budget.remaining
-        tree = split_to_fit(problem, order, self._links(search.pace.price(seconds / _BOUND_GRADIENTS, budget)), budget)
+        tree = split_to_fit(
+            problem, order.tolist(), self._links(search.pace.price(seconds / _BOUND_GRADIENTS, budget)), budget
+        )
         return SplitPartition(self._layout, problem, tree, budget)
 
     def _affordable_plan(self, search: ExactSearch, budget: Budget) -> ExactPlan | None:

@@ -7,7 +7,8 @@ import operator
 import numpy as np
 
 from ..minibucket.circuit import COMPILING_PASSES, Terms, compile_tree, padded_scopes, stacked, tables_over
-from ..minibucket.splitting import BucketTree, Heuristic, split_buckets
+from ..minibucket.splitting import Heuristic, split_buckets
+from ..minibucket.tree import BucketTree
 from ..model.arrays import FloatArray, IntArray, ragged_range, sum_by
 from ..model.problem import Problem
 from ..runtime.budget import Budget

@@ -1,7 +1,6 @@
 """Plan cuts that lose little and leave a given amount of exact work: cutsets, and slabs between minimum cuts."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order, dijkstra, maximum_flow
 
 from ..exact.cutsets import cutset_of_order, greedy_cutset
 from ..exact.orders import Order, OrderFinder
-from ..model.arrays import BoolArray, FloatArray
+from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.graph import adjacency_of, graph_of, with_short_indices
 from ..model.problem import Problem
 from ..runtime import prices
@@ -43,7 +42,7 @@ class CutPlanner:
         self._graph = graph_of(problem)
         self._free = np.flatnonzero(problem.cards > 1)
         self._outside = np.zeros(len(problem.cards), dtype=bool)
-        self.known_orders: list[Sequence[int]] = [range(len(problem.cards))]
+        self.known_orders: list[IntArray] = [np.arange(len(problem.cards))]
 
     @property
     def _free_count(self) -> int:
@@ -91,14 +90,14 @@ class CutPlanner:
         bits = math.log2(entries) - 0.55 * math.log2(self._free_count)
         greedy, rest, cliques = greedy_cutset(problem, bits, losses, budget)
         orders: list[Order] = [finder.sweep(budget, shuffled=True)]
-        orders += [finder.priced(list(order), budget) for order in self.known_orders]
+        orders += [finder.priced(order, budget) for order in self.known_orders]
         cheapest = min(orders, key=lambda order: order.log2_cost)
         clamped = greedy + (cutset_of_order(cliques, cards, entries, losses, budget) or [])
         if clamped and cheapest.log2_cost < math.log2(entries) + _MOST_EXCESS_BITS:
             loss = float(losses[clamped].sum())
             cutset = cutset_of_order(finder.cliques(cheapest.variables), cards, entries, losses, budget, 1.2 * loss)
             if cutset is not None and losses[cutset].sum() < loss:
-                return cutset, cheapest.variables
+                return cutset, cheapest.variables.tolist()
         return clamped, rest + greedy
 
 

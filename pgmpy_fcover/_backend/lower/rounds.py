@@ -75,7 +75,7 @@ class Rounds:
         # The estimated nats that the latest cut lost.
         self.loss = 0.0
 
-    def take_hints(self, guide: FloatArray, orders: Sequence[Sequence[int]]) -> None:
+    def take_hints(self, guide: FloatArray, orders: Sequence[IntArray]) -> None:
         self._guide = self._mean = guide
         self._planner.known_orders[1:] = orders
 

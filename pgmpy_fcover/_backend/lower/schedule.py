@@ -1,6 +1,6 @@
 """The schedule of the lower bound.
 
-1. Find a good assignment, and run mean field from it.
+1. Find a good assignment, and run mean field from it. On a large model, average the upper bound's split buckets.
 2. Run narrow rounds of structured mean field, each of which improves the beliefs of the next.
 3. Run wide rounds, which clamp fewer variables and so give the highest bound.
 """
@@ -15,14 +15,18 @@ import numpy as np
 
 from ..conditional.buckets import BucketSolver
 from ..gibbs.annealing import annealed
+from ..minibucket.compiled import CompiledPasses
+from ..minibucket.tree import BucketTree
 from ..model.arrays import FloatArray, IntArray
+from ..model.flat import is_slow_in_python
 from ..model.objective import Objective
 from ..model.sat import InfeasibleError
 from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
+from .averaging import ascent
 from .local import MEAN_FIELD_SWEEPS, LocalSearch
 from .mean_field import product_bound
-from .rounds import Rounds, State
+from .rounds import Rounds, State, settled
 from .side_solvers import solve_by_tree
 
 # Each annealing runs this many chains.
@@ -64,12 +68,18 @@ class LowerBound:
             if (decoded := solver.likely_assignment(budget.fraction(PREPARATION_SHARE))) is not None:
                 self.offer(decoded)
         solver.rest()
-        self.improve(guide, budget, try_exact=try_exact, orders=solver.good_orders())
+        self.improve(guide, budget, try_exact=try_exact, orders=solver.good_orders(), tree=solver.tree)
 
     def improve(
-        self, guide: FloatArray, budget: Budget, *, try_exact: bool, orders: Sequence[Sequence[int]] = ()
+        self,
+        guide: FloatArray,
+        budget: Budget,
+        *,
+        try_exact: bool,
+        orders: Sequence[IntArray] = (),
+        tree: BucketTree | None = None,
     ) -> None:
-        """Spend ``budget``, starting from the beliefs ``guide``. ``orders`` are good orders of elimination."""
+        """Spend ``budget``, starting from the beliefs ``guide``. ``orders`` and ``tree`` are the upper bound's."""
         if budget.remaining == math.inf:
             budget = budget.counted(TIGHTENING_WORK)
         try:
@@ -78,15 +88,25 @@ class LowerBound:
             self._ascend_from(self._local.feasible(guide, budget), budget)
             if not self._problem.has_zeros:
                 self._ascend_from(self._problem.likeliest(guide), budget, guide)
+            is_slow = is_slow_in_python(self._problem)
+            if is_slow and tree is not None and self._best is not None:
+                self._average(tree, self._best, budget.fraction(MAIN_SHARE if self._rounds.fit(1, budget) else 1.0))
             if try_exact and self._best is not None:
                 self._try_exact(budget.part(budget.remaining / 2))
-            if self._best is not None:
+            if self._best is not None and (not is_slow or self._rounds.fit(0.5, budget)):
                 self._rounds.take_hints(guide, orders)
                 self._search(budget)
         except InfeasibleError:
             self.value, self.exact = -math.inf, True
         except OutOfTimeError:
             pass
+
+    def _average(self, tree: BucketTree, start: State, budget: Budget) -> None:
+        passes, beliefs = CompiledPasses(self._problem, tree), settled(self._local, start, budget)
+        for value in ascent(
+            passes, beliefs / np.bincount(owner := self._problem.state_owner, beliefs)[owner], 1.0, budget
+        ):
+            self._record(value, False)
 
     def _search(self, budget: Budget) -> None:
         """Anneal, make narrow rounds and then wide ones. Under a time limit, repeat that with the time left."""
@@ -119,6 +139,8 @@ class LowerBound:
             return
         point, share = problem.indicator(assignment).astype(float), budget.fraction(PREPARATION_SHARE)
         self._keep(State(score, point, assignment))
+        if budget.past_deadline and is_slow_in_python(problem):
+            return
         found = local.ascend(point if beliefs is None else beliefs, MEAN_FIELD_SWEEPS, share)
         state = State(product_bound(problem, found, budget), found, assignment)
         self._product = state if self._product is None or state.value > self._product.value else self._product

@@ -8,7 +8,7 @@ import numpy as np
 from ..exact.elimination import Elimination, PartialSum
 from ..exact.pricing import BACKWARD_FACTOR, plan_exact
 from ..exact.search import ExactSearch
-from ..minibucket.passes import Passes
+from ..minibucket.descent import Descent
 from ..minibucket.sizing import plan_buckets
 from ..minibucket.splitting import Heuristic
 from ..model.problem import Problem
@@ -28,12 +28,12 @@ def solve_in_batches(problem: Problem, order: Sequence[int], max_bytes: float, b
     plan = plan_buckets(problem, Heuristic(order), math.inf, max_bytes, budget)
     if plan.price.bytes > max_bytes + _BYTES_PER_VARIABLE * len(order):
         return None
-    budget.charge(plan.price.setup_seconds + plan.price.pass_seconds)
-    passes = Passes(problem, plan.tree, plan.price.batched_states, budget)
+    budget.charge(plan.price.pass_seconds)
+    passes = Descent(problem, plan.tree, plan.price).passes(budget)
     parameters = passes.even_parameters()
     log_z = passes.forward(parameters, np.ones(len(cards)), budget)
-    # The tables now hold conditional distributions, and the likeliest state of each is a possible one.
-    assignment = passes.decode() if zero_holders(problem).any() else None
+    # The likeliest state of each variable, given the later ones, is a possible one.
+    assignment = passes.decode(budget) if zero_holders(problem).any() else None
     passes.backward(budget)
     beliefs = passes.variable_beliefs(parameters.shares)
     return Solution(log_z, beliefs, problem.likeliest(beliefs) if assignment is None else assignment)

@@ -20,7 +20,7 @@ from ..session.tightening import tighten
 from .search import MapSearch
 
 # Marginal MAP enumerates the query if it has at most this many joint states.
-MOST_ENUMERATED = 2**12
+_MOST_ENUMERATED = 2**12
 # The sum is consulted if its presolve leaves under this share of the variables that the maximum's does.
 _FAR_SMALLER = 0.25
 # ln Z is tightened if an exact answer is forecast within this many times its time, since forecasts fall as it goes.
@@ -45,13 +45,12 @@ class SumQuestions:
         if method.seeks_exact:
             return own.conditional
         without_limits = ConditionalMethod(math.inf, method.max_bytes, None, method.seed)
-        unlimited = Session(without_limits, own.source, own.allowed, own.record)
-        return own.conditional if unlimited.large else unlimited
+        return Session(without_limits, own.source, own.allowed, own.record)
 
     def enumerate(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Take the largest entry of the exact joint, if few variables are maximised over and the rest is summed."""
         queried, cards = self._queried, self._problem.cards
-        if not self._search.objective.summed.any() or np.log2(cards[queried]).sum() > math.log2(MOST_ENUMERATED):
+        if not self._search.objective.summed.any() or np.log2(cards[queried]).sum() > math.log2(_MOST_ENUMERATED):
             return
         yield self._bound(Budget(work=QUERY_WORK) if budget.is_counted else budget.within(MAIN_SHARE))
         if not (session := self._session).exact:
@@ -104,8 +103,11 @@ class SumQuestions:
         problem, rng = solver.problem, np.random.default_rng(method.seed)
         count = int(np.clip(method.max_bytes / _BYTES_PER_FACTOR / (1 + self._problem.factor_count), 1, _DRAWS))
         if (states := solver.exact_samples(count, rng, budget.counted(budget.remaining))) is None:
-            proposal = solver.proposal(budget, budget.part(budget.remaining / 4))
-            states = with_all_rows(problem, resampling_run(proposal, count, rng, budget).states)
+            if solver.can_propose(budget):
+                proposal = solver.proposal(budget, budget.part(budget.remaining / 4))
+                states = with_all_rows(problem, resampling_run(proposal, count, rng, budget).states)
+            else:
+                states = solver.draws(1, rng, budget)
         return self._session.presolved.postsolve_samples(states, rng)
 
     def _clamped_log_z(self, assignment: IntArray, budget: Budget) -> float:

@@ -10,7 +10,7 @@ from ..model.objective import BoundUpdate, Objective, scores_of
 from ..model.problem import Problem
 from ..model.restriction import restrict
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, SHORT_WORK
 from ..runtime.budget import Budget
 from .block_moves import ENTRY_BYTES, Move, moved, plan_move
 
@@ -59,6 +59,11 @@ class NeighbourhoodSearch:
         self._plain = Objective(soft, np.zeros_like(summed))
         self._most_bits, self._ages = self._bits + _SPARE_BITS, np.zeros(len(summed))
         budget.charge(sum(prices.GROUP + prices.COPIED * tables.size for _, tables in problem.groups))
+
+    @property
+    def move_seconds(self) -> float:
+        """The price of the shortest `generation`, which is one move and one fusion."""
+        return 8 * prices.VARIABLE * self._soft.problem.free_count
 
     def take(self, states: IntArray, budget: Budget) -> BoundUpdate:
         """Let the best few of ``(variables, assignments)`` join the next generation."""
@@ -138,7 +143,7 @@ class NeighbourhoodSearch:
 def _sums_block(objective: Objective, bits: float, most_bits: float, budget: Budget) -> Move:
     """Return an order for the summed variables alone, with those clamped that must be pinned."""
     problem, summed = objective.problem, objective.summed
-    if not summed.any():
+    if not summed.any() or 2 * prices.VARIABLE * summed.sum() > max(budget.remaining, SHORT_WORK):
         return Move([], summed, 0.0, 1.0)
     allowed = problem.indicator(np.zeros_like(problem.cards)) | summed[problem.state_owner]
     sums, even = Objective(restrict(problem, allowed).problem, summed), np.ones(len(summed))

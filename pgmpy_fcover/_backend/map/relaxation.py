@@ -11,15 +11,17 @@ import numpy as np
 
 from ..exact.orders import LAST, Order, OrderFinder
 from ..minibucket.beam import beam_search, beam_width
-from ..minibucket.descent import BucketDescent
+from ..minibucket.descent import Descent
 from ..minibucket.heuristics import Heuristics
-from ..minibucket.proposal import Proposal
+from ..minibucket.proposal import Proposal, has_room_for_tables
 from ..minibucket.runs import CoolingRun, Run
 from ..minibucket.schedule import SizeSchedule
 from ..minibucket.sizing import plan_buckets
 from ..minibucket.splitting import Heuristic
+from ..minibucket.tree import BucketTree
 from ..model.arrays import IntArray
 from ..model.draws import free_variables
+from ..model.flat import is_slow_in_python, python_seconds
 from ..model.objective import BoundUpdate, Objective
 from ..runtime import prices
 from ..runtime.allowances import PREPARATION_SHARE, SIDE_MEMORY
@@ -44,18 +46,20 @@ class MaxOrders:
         self._objective, self.problem, self.seed = objective, objective.problem, seed
         self.finder, self.pace = OrderFinder(objective.problem, seed), Pace()
         self.orders: list[Order] = []
-        self.narrowest = Order([], math.inf)
+        self.narrowest = Order(np.zeros(0, dtype=np.intp), math.inf)
         # A guess at the nats by which the sum exceeds its largest term.
         self.entropy = math.inf
-        self._maximised = np.flatnonzero(objective.maximised).tolist()
+        self._maximised = np.flatnonzero(objective.maximised)
         self._plain: Order | None = None
 
     def plain_order(self, budget: Budget) -> Order:
         """Return the min-fill order that maximises last. Two sweeps are considered for `narrowest` too."""
         if self._plain is None:
             finder = self.finder
-            for sweep in (finder.sweep(budget).variables, free_variables(self.problem).tolist()):
-                self._consider(finder.priced(sorted(sweep, key=self._objective.maximised.__getitem__), budget))
+            for sweep in (finder.sweep(budget).variables, free_variables(self.problem)):
+                self._consider(
+                    finder.priced(sweep[np.argsort(self._objective.maximised[sweep], kind="stable")], budget)
+                )
             self._plain = self._consider(finder.min_fill(finder.patience(budget), last=self._maximised))
         return self._plain
 
@@ -84,31 +88,39 @@ class Relaxation:
     def __init__(self, objective: Objective, max_bytes: float, rng: np.random.Generator) -> None:
         self._objective, self._max_bytes, problem = objective, max_bytes, objective.problem
         self._orders = MaxOrders(objective, int(rng.integers(2**31)))
-        self._schedule = SizeSchedule(Heuristics(self._orders), math.inf, (1 - SIDE_MEMORY) * max_bytes, objective)
+        heuristics = Heuristics(self._orders, may_adapt=not objective.summed.any())
+        self._schedule = SizeSchedule(heuristics, math.inf, (1 - SIDE_MEMORY) * max_bytes, objective)
         self._spent = 0.0
-        self._least_pass_seconds = prices.VARIABLE * problem.free_count + prices.FACTOR * problem.factor_count
+        self._python_seconds = python_seconds(problem)
+        self._least_pass_seconds = self._python_seconds * (
+            2 * prices.COMPILED_RATIO if is_slow_in_python(problem) else 1
+        )
         self.decoded: IntArray | None = None
 
-    @property
-    def least_seconds(self) -> float:
+    def least_seconds(self, budget: Budget) -> float:
         """The price of the shortest run."""
-        return self._orders.finder.min_fill_seconds + CoolingRun.trial_passes * self._least_pass_seconds
+        return self._orders.finder.min_fill_seconds(budget) + CoolingRun.trial_passes * self._least_pass_seconds
+
+    @property
+    def tree(self) -> BucketTree | None:
+        """The mini-buckets of the latest run."""
+        return None if (run := self._schedule.current) is None else run.tree
 
     def solved(self, budget: Budget) -> BoundUpdate:
         """Return the maximum, if the narrowest order that maximises last allows that within ``budget``."""
         objective, orders, max_bytes = self._objective, self._orders, max(self._max_bytes, 2**20)
-        if orders.finder.min_fill_seconds < budget.remaining:
+        if orders.finder.min_fill_seconds(budget) < budget.remaining or is_slow_in_python(objective.problem):
             orders.plain_order(budget)
         if orders.narrowest.log2_cost > math.log2(max_bytes):
             return BoundUpdate()
         plan = plan_buckets(objective.problem, Heuristic(orders.narrowest.variables), math.inf, max_bytes, budget)
-        if plan.price.pass_seconds > max(budget.remaining, self.least_seconds) or plan.price.bytes > max_bytes:
+        if plan.price.pass_seconds > max(budget.remaining, self.least_seconds(budget)) or plan.price.bytes > max_bytes:
             return BoundUpdate()
         self._schedule.release()
-        passes = BucketDescent(objective.problem, plan.tree, plan.price).passes(budget)
+        passes = Descent(objective.problem, plan.tree, plan.price).passes(budget)
         budget.charge(plan.price.pass_seconds / 2)
         maximum = passes.forward(passes.even_parameters(), objective.summed.astype(float), budget, scores=True)
-        return BoundUpdate(maximum, passes.decode(), maximum)
+        return BoundUpdate(maximum, passes.decode(budget), maximum)
 
     def tighten(self, budget: Budget, entropy: float = math.inf) -> Iterator[BoundUpdate]:
         """Spend ``budget`` on the bound, and then set `decoded`. ``entropy`` guides the choice of orders."""
@@ -135,9 +147,11 @@ class Relaxation:
         run.release()
         run.is_decoded = True
         budget.charge(run.price.pass_seconds / 2)
-        if budget.seconds_to_deadline < _BEAM_PASSES * pace.seconds(self._least_pass_seconds, budget):
+        beam_seconds = _BEAM_PASSES * pace.seconds(self._python_seconds, budget)
+        is_slow = is_slow_in_python(objective.problem) and beam_seconds > _BEAM_PASSES * seconds
+        if is_slow or budget.seconds_to_deadline < beam_seconds or not has_room_for_tables(run, self._max_bytes):
             bound = passes.forward(parameters, temperatures, budget, scores=True)
-            self.decoded = passes.decode()
+            self.decoded = passes.decode(budget)
             return bound
         proposal = Proposal(passes, parameters, budget, temperatures)
         width = beam_width(objective, proposal, pace.price(seconds, budget), SIDE_MEMORY * self._max_bytes)

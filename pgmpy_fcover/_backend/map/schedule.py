@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 
 from ..model.objective import BoundUpdate
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, TOLERANCE
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, QUERY_WORK, SHORT_WORK, TOLERANCE
 from ..runtime.budget import Budget
 from ..session.session import Session
 from . import toulbar2
@@ -28,7 +28,8 @@ class MapSchedule:
         self._session, self._search, self._sums = session, search, SumQuestions(session, search)
         self._has_sums = bool(search.objective.summed.any())
         self._uses_toulbar2 = uses_toulbar2 and not self._has_sums and toulbar2.is_installed()
-        self._first_round = _FIRST_ROUND + 2 * prices.CALLS * search.objective.problem.factor_count
+        factors = search.objective.problem.factor_count
+        self._first_round = _FIRST_ROUND + max(min(2 * prices.CALLS * factors, QUERY_WORK), prices.FACTOR * factors)
         self._moves_pay = True
 
     def steps(self, budget: Budget) -> Generator[BoundUpdate, None, None]:

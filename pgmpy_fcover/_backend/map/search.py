@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gibbs.annealing import annealed
+from ..lower.averaging import ascent
 from ..lower.local import LocalSearch
+from ..minibucket.compiled import CompiledPasses
 from ..model.arrays import BoolArray, IntArray
+from ..model.flat import is_slow_in_python
 from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
 from ..model.restriction import Restriction
 from ..presolve.presolved import PresolvedModel
-from ..runtime.allowances import PREPARATION_SHARE, SHORT_WORK
+from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK
 from ..runtime.budget import Budget
 from ..session.record import Incumbent, Record
 from .neighbourhood_search import MEMBERS, NeighbourhoodSearch
@@ -99,24 +102,37 @@ class MapSearch(Incumbent):
 
     def relax(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
         _, objective, moves, relaxation, _ = self._ready
-        if budget.remaining > relaxation.least_seconds / (_LAST_OVERRUN if is_last else 1):
+        if budget.remaining > relaxation.least_seconds(budget) / (_LAST_OVERRUN if is_last else 1):
             entropy = moves.score - objective.problem.score(moves.best) if moves.score > -math.inf else math.inf
             yield from map(self._postsolved, relaxation.tighten(budget, entropy))
             if relaxation.decoded is not None:
                 yield self._postsolved(moves.take(relaxation.decoded[:, None], budget))
 
     def move(self, budget: Budget) -> Iterator[BoundUpdate]:
-        """Anneal, unless that has found nothing possible before, and then search neighbourhoods."""
+        """Anneal, and search neighbourhoods if there is time. That takes the place of annealing that ends on zeros."""
         _, objective, moves, *_ = self._ready
         if not is_tight(moves.score, self.score):
             yield from self.take(self.assignment[:, None], budget)
-        if self._anneals and not budget.expired:
-            share = budget.fraction(PREPARATION_SHARE)
+        is_slow = is_slow_in_python(objective.problem)
+        can_search = not is_slow or moves.move_seconds < budget.remaining
+        if (self._anneals or not can_search) and not budget.expired:
+            share = budget.fraction(PREPARATION_SHARE if can_search else MAIN_SHARE)
             states = annealed(objective, MEMBERS // 2, self._local.max_bytes, self._rng, share)
             self._anneals = not states.size or scores_of(objective.problem, states).max() > -math.inf
             yield self._postsolved(moves.take(states, budget))
-        if not budget.expired:
+        if is_slow and not objective.summed.any() and not budget.expired:
+            yield self._postsolved(self._moved_in_buckets(budget))
+        if not budget.expired and can_search:
             yield from map(self._postsolved, moves.generation(budget))
+
+    def _moved_in_buckets(self, budget: Budget) -> BoundUpdate:
+        """Change the variables of the relaxation's split buckets one by one, and maximise over all the others."""
+        _, objective, moves, relaxation, _ = self._ready
+        if relaxation.tree is None or moves.score == -math.inf:
+            return BoundUpdate()
+        passes = CompiledPasses(objective.problem, relaxation.tree)
+        best = max(ascent(passes, objective.problem.indicator(moves.best).astype(float), 0.0, budget))
+        return moves.take(passes.decode(budget)[:, None], budget) if best > moves.score else BoundUpdate()
 
     def prove(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Hand the problem to toulbar2, which cannot sum variables out."""

@@ -8,8 +8,8 @@ from ..model.objective import Objective
 from ..runtime import prices
 from ..runtime.allowances import PREPARATION_SHARE
 from ..runtime.budget import Budget
-from .descent import BucketDescent
-from .proposal import Proposal
+from .descent import Descent
+from .proposal import Proposal, has_room_for_tables
 
 # The range of a beam's width.
 _NARROWEST, _WIDEST = 16, 2**16
@@ -23,15 +23,19 @@ def beam_width(objective: Objective, proposal: Proposal, seconds: float, max_byt
     return int(np.clip(min(seconds / _seconds_each(objective, proposal), max_bytes / size), _NARROWEST, _WIDEST))
 
 
-def beam_assignment(run: BucketDescent, max_bytes: float, budget: Budget) -> IntArray | None:
+def beam_assignment(run: Descent, max_bytes: float, budget: Budget) -> IntArray | None:
     """Return a likely assignment, perhaps an impossible one, from a bound on ln Z; ``None`` if that takes too long."""
     problem, price = run.problem, run.price
     seconds = price.pass_seconds / 2 + price.setup_seconds * (not run.holds_tables)
-    if run.best is None or seconds + 2 * prices.CALLS * problem.free_count > budget.remaining:
+    beam_seconds = 2 * prices.CALLS * problem.free_count
+    if run.best is None or seconds + beam_seconds * (price.batched_states is not None) > budget.remaining:
         return None
     budget.charge(price.pass_seconds / 2)
     objective, passes = Objective(problem, np.zeros(len(problem.cards), dtype=bool)), run.passes(budget)
     run.release()
+    if seconds + beam_seconds > budget.remaining or not has_room_for_tables(run, max_bytes):
+        passes.forward(run.best, np.ones(len(problem.cards)), budget)
+        return passes.decode(budget)
     proposal = Proposal(passes, run.best, budget, np.ones(len(problem.cards)))
     width = min(
         beam_width(objective, proposal, PREPARATION_SHARE * budget.remaining, max_bytes - price.bytes), _STARTING_WIDTH

@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import TINY, FloatArray, IntArray
+from ..model.arrays import TINY, FloatArray, IntArray, sum_by
 from ..model.problem import Problem
 from ..model.restriction import restrict_to_support
 from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
 from ..runtime.workers import Payload, current_workers
-from .descent import BucketDescent
+from .descent import Descent
 from .runs import Run
 from .schedule import SizeSchedule
 from .sizing import fit_buckets
-from .splitting import BucketTree, Heuristic
+from .splitting import Heuristic
+from .tree import BucketTree
 
 # A branch starts without shifts, so it gets as many passes as the root had, within this range.
 _FEWEST_PASSES, _MOST_PASSES = 10, 40
@@ -53,9 +54,10 @@ class Bounder:
         problem = restriction.problem
         if not problem.groups:
             return Branch(problem.constant + float(np.log(problem.cards).sum()), excluded, ())
-        heuristic = self.heuristic._replace(order=[v for v in self.heuristic.order if problem.cards[v] > 1])
+        order = np.asarray(self.heuristic.order)
+        heuristic = self.heuristic._replace(order=order[problem.cards[order] > 1])
         plan = fit_buckets(problem, heuristic, math.inf, self._max_bytes, math.inf, budget, self._states)
-        run = BucketDescent(problem, plan.tree, plan.price)
+        run = Descent(problem, plan.tree, plan.price)
         for _ in range(1 if plan.tree.is_exact else self._passes):
             run.advance(budget)
         assert run.beliefs is not None
@@ -111,10 +113,8 @@ class Branching:
 def _halves(problem: Problem, tree: BucketTree, beliefs: FloatArray) -> tuple[IntArray, IntArray]:
     """Choose an uncertain variable whose own bucket is much split, or which takes much room in split buckets."""
     count = len(problem.cards)
-    regions = np.bincount([scope[0] for scope in tree.scopes], minlength=count)
-    room = np.zeros(count)
-    for scope, size in zip(tree.scopes, tree.sizes, strict=True):
-        room[list(scope)] += size * (regions[scope[0]] > 1)
+    regions, (starts, variables) = np.bincount(tree.variable_of, minlength=count), tree.members
+    room = sum_by(variables, np.repeat(tree.sizes * (regions[tree.variable_of] > 1), np.diff(starts)), count)
     entropies = np.bincount(problem.state_owner, -beliefs * np.log(np.maximum(beliefs, TINY))) + _LEAST_ENTROPY
     gains = np.array([np.maximum(regions - 1, 0), room]) * entropies
     variable = int((gains / gains.max(axis=1, keepdims=True)).sum(axis=0).argmax())

@@ -28,7 +28,7 @@ from ..model.arrays import (
 from ..model.softmax import soft_max
 from ..runtime import prices
 from ..runtime.budget import Budget
-from .splitting import BucketTree
+from .tree import BucketTree
 
 # A link is one input that is added to one entry. With its part of the tables, it takes this many bytes.
 _LINK_BYTES = 32
@@ -228,7 +228,8 @@ def compile_tree(
     cards: IntArray, tree: BucketTree, inputs: Terms, homes: IntArray, input_count: int, budget: Budget
 ) -> CompiledTree:
     """Compile a tree to whose regions ``homes`` the ``inputs`` are added. Roots are in the order of the tree."""
-    scopes, levels, parents = padded_scopes(tree.scopes), np.array(tree.levels), np.array(tree.parents)
+    (starts, variables), levels, parents = tree.members, tree.levels, tree.parents
+    scopes = padded(variables, np.diff(starts))
     order = np.lexsort((cards[scopes[:, 0]], levels))
     numbers, sends = np.argsort(order), parents[order] >= 0
     messages, _ = tables_over(scopes[order, 1:], cards, input_count)

@@ -1,16 +1,17 @@
 """Lower the bound of one bucket tree, pass by pass, with guarded steps on its shifts and weights."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..model.arrays import FloatArray
 from ..model.problem import Problem
 from ..runtime.budget import Budget
-from .passes import LevelPasses, Parameters, Passes
-from .splitting import BucketPrice, BucketTree
+from .batched import BatchedPasses
+from .compiled import CompiledPasses
+from .passes import Parameters, Passes
+from .splitting import BucketPrice
+from .tree import BucketTree
 
 # A region's weight keeps at least this part of an even share at first, since small weights make matching overshoot.
 _FIRST_FLOOR = 0.6
@@ -26,15 +27,12 @@ _LARGEST_CHANGE = 0.4
 _BELIEF_MEMORY = 0.25
 _MOST_MOMENTUM = 0.8
 
-Tables = TypeVar("Tables", bound=LevelPasses)
-AnyRun = TypeVar("AnyRun", bound="Descent[Any]")
 
-
-class Descent(ABC, Generic[Tables]):
+class Descent:
     """``bound`` is the least that any pass gave, and ``best`` has its parameters, which are never written to again."""
 
-    def __init__(self, problem: Problem, region_count: int, price: BucketPrice) -> None:
-        self.problem, self.price = problem, price
+    def __init__(self, problem: Problem, tree: BucketTree, price: BucketPrice) -> None:
+        self.problem, self.tree, self.price, region_count = problem, tree, price, len(tree.sizes)
         self.bound = math.inf
         self.best: Parameters | None = None
         self.beliefs: FloatArray | None = None
@@ -44,7 +42,7 @@ class Descent(ABC, Generic[Tables]):
         self._entropies: FloatArray = np.zeros(region_count)
         self._gradient: FloatArray = self._entropies
         self._rates: FloatArray = np.full(region_count, _FIRST_RATE)
-        self._passes: Tables | None = None
+        self._passes: Passes | None = None
         self._last_bound, self._step, self._streak = math.inf, 1.0, 0
 
     @property
@@ -57,14 +55,14 @@ class Descent(ABC, Generic[Tables]):
             return self.price.bytes
         return 0 if self.best is None else 2 * self.best.shifts.nbytes
 
-    @abstractmethod
-    def _allocate(self, budget: Budget) -> Tables: ...
-
-    def passes(self, budget: Budget) -> Tables:
+    def passes(self, budget: Budget) -> Passes:
         """Return the tables, which are allocated again if they were released."""
         if self._passes is None:
             budget.charge(self.price.setup_seconds)
-            self._passes = self._allocate(budget)
+            problem, tree, batched = self.problem, self.tree, self.price.batched_states
+            self._passes = (
+                CompiledPasses(problem, tree) if batched is None else BatchedPasses(problem, tree, batched, budget)
+            )
         return self._passes
 
     def release(self) -> None:
@@ -72,7 +70,7 @@ class Descent(ABC, Generic[Tables]):
         self._passes = self._earlier_shifts = None
         self.latest, self._last_bound, self._streak = self.best, self.bound, 0
 
-    def visit_best(self, budget: Budget) -> Tables:
+    def visit_best(self, budget: Budget) -> Passes:
         """Return the tables, which then hold the beliefs of the best parameters."""
         passes = self.passes(budget)
         assert self.best is not None
@@ -82,13 +80,18 @@ class Descent(ABC, Generic[Tables]):
         return passes
 
     def advance(
-        self, budget: Budget, temperatures: FloatArray | None = None, damping: FloatArray | float = 1.0
+        self,
+        budget: Budget,
+        temperatures: FloatArray | None = None,
+        damping: FloatArray | float = 1.0,
+        *,
+        is_last: bool = False,
     ) -> None:
-        """Make one forward and one backward pass. ``damping`` shortens the steps of single regions."""
+        """Make one forward pass, and a backward one unless it ``is_last``. ``damping`` shortens regions' steps."""
         if self._passes is None and self.best is not None:
             self.visit_best(budget)
         passes = self.passes(budget)
-        budget.charge(self.price.pass_seconds)
+        budget.charge(self.price.pass_seconds / (1 + is_last))
         parameters = self._next_parameters(passes)
         temperatures = np.ones(len(self.problem.cards)) if temperatures is None else temperatures
         bound = passes.forward(parameters, temperatures, budget, step=self._step * damping)
@@ -101,11 +104,15 @@ class Descent(ABC, Generic[Tables]):
         if bound < self.bound:
             self.bound, self.best = bound, parameters
         self.trajectory.append(self.bound)
+        if is_last:
+            self.beliefs = None
+            self.release()
+            return
         self._entropies = passes.backward(budget, _BELIEF_MEMORY if len(self.trajectory) > 1 else 0.0)
         if self.best is parameters or self.beliefs is None:
             self.beliefs = passes.variable_beliefs(parameters.shares)
 
-    def _next_parameters(self, passes: Tables) -> Parameters:
+    def _next_parameters(self, passes: Passes) -> Parameters:
         """Carry the shifts on by momentum, and take an exponentiated-gradient step on the shares."""
         if self.latest is None:
             return passes.even_parameters()
@@ -114,7 +121,7 @@ class Descent(ABC, Generic[Tables]):
             shifts -= self._earlier_shifts
             shifts *= min(_MOST_MOMENTUM, (self._streak - 2) / (self._streak + 1))
             shifts += self.latest.shifts
-        bucket = passes.variable_of
+        bucket = self.tree.variable_of
         gradient = self._entropies - np.bincount(bucket, shares * self._entropies)[bucket]
         # Each bucket has its own rate, which grows until its gradient turns round.
         steady = np.bincount(bucket, shares * gradient * self._gradient)[bucket] >= 0
@@ -123,40 +130,3 @@ class Descent(ABC, Generic[Tables]):
         floor = max(_FIRST_FLOOR * _FLOOR_DECAY ** len(self.trajectory), _LAST_FLOOR)
         shares = np.maximum(shares * np.exp(-change), floor / np.bincount(bucket)[bucket])
         return Parameters(shifts, shares / np.bincount(bucket, shares)[bucket])
-
-
-class BucketDescent(Descent[Passes]):
-    def __init__(self, problem: Problem, tree: BucketTree, price: BucketPrice) -> None:
-        super().__init__(problem, len(tree.scopes), price)
-        self.tree = tree
-
-    def _allocate(self, budget: Budget) -> Passes:
-        return Passes(self.problem, self.tree, self.price.batched_states, budget)
-
-
-class RunPair(Generic[AnyRun]):
-    """The current run of a schedule, which alone holds tables, and the best of the earlier ones."""
-
-    def __init__(self) -> None:
-        self._leader: AnyRun | None = None
-        self.current: AnyRun | None = None
-
-    @property
-    def best(self) -> AnyRun | None:
-        return min((run for run in self._runs if run.best is not None), key=lambda run: run.bound, default=None)
-
-    @property
-    def upper_bound(self) -> float:
-        return math.inf if (best := self.best) is None else best.bound
-
-    @property
-    def retained_bytes(self) -> float:
-        return sum(run.retained_bytes for run in set(self._runs))
-
-    def release(self) -> None:
-        for run in self._runs:
-            run.release()
-
-    @property
-    def _runs(self) -> list[AnyRun]:
-        return [run for run in (self._leader, self.current) if run is not None]

@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from ..exact.orders import Order, OrderFinder
+from ..kernels.compiling import is_worth_compiling
 from ..model.problem import Problem
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
+from .adapted_order import adapting_seconds
 from .splitting import Heuristic
 
 # A style is how many variables a region borrows.
@@ -16,7 +18,7 @@ PLAIN, BORROWING = 0, 3
 _STYLES = BORROWING, PLAIN, 3 * BORROWING
 # Every so many heuristics, the leading order is tried in another style.
 _STYLE_TURN = 3
-# The search's first orders are min-fill and two sweeps.
+# The search's first orders are a greedy one and two sweeps.
 _PLAIN_ORDERS = 3
 # The sweeps seldom win, so they wait until this many other heuristics have been tried.
 _SWEEPS_TURN = 8
@@ -37,24 +39,36 @@ class OrderSource(Protocol):
 
 
 class Heuristics:
-    def __init__(self, source: OrderSource, fixed_order: bool = False) -> None:
+    def __init__(self, source: OrderSource, fixed_order: bool = False, may_adapt: bool = True) -> None:
         self.source, self._fixed_order = source, fixed_order
         # Its own generator, so that a longer search for trees does not change which orders are raced.
         self._rng = np.random.default_rng([source.seed, 1])
+        self._may_adapt = may_adapt and not fixed_order
         self._tried: set[tuple[int, int]] = set()
 
     def first(self, style: int) -> Heuristic:
-        """Return the min-fill order, which splits best far more often than a narrower sweep does."""
+        """Return the greedy order, which splits best far more often than a narrower sweep does."""
         self._tried.add((0, style))
         return Heuristic(self.source.orders[0].variables, style)
 
+    def adapted(self, budget: Budget) -> Heuristic | None:
+        """Return the order that adapts to the splits, once, and only if its planning is compiled."""
+        if not self._may_adapt or not is_worth_compiling(adapting_seconds(self.source.problem), budget):
+            return None
+        self._may_adapt = False
+        return Heuristic(self.source.orders[0].variables, PLAIN, adapts=True)
+
     def fresh(self, leading: Heuristic, budget: Budget, *, varies_style: bool) -> Heuristic | None:
         """Return an untried variation on the ``leading`` heuristic."""
+        if leading.borrowed == PLAIN and (adapted := self.adapted(budget)) is not None:
+            return adapted
         orders = self.source.orders
         for number, style in self._candidates(leading, budget, varies_style):
             if (number, style) not in self._tried:
                 variables = orders[number].variables
-                is_new = not any(own == style and orders[other].variables == variables for other, own in self._tried)
+                is_new = not any(
+                    own == style and np.array_equal(orders[other].variables, variables) for other, own in self._tried
+                )
                 self._tried.add((number, style))
                 if is_new:
                     return Heuristic(variables, style)

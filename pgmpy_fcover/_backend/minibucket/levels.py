@@ -11,7 +11,7 @@ from ..model.problem import Problem
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 from .blocks import BatchedBlock, Block, LargeBlock, Link, RegionInputs
-from .splitting import BucketTree, Match
+from .tree import BucketTree, Match
 
 # A block of more regions would take too long to build between two checks of the deadline.
 _REGIONS_IN_A_BLOCK = 2048
@@ -39,19 +39,19 @@ class CompiledLevels(NamedTuple):
 def compile_levels(problem: Problem, tree: BucketTree, batched_states: int, budget: Budget) -> CompiledLevels:
     """Allocate the blocks, batching regions of up to ``batched_states`` states."""
     budget.check()
-    cards = problem.cards.tolist()
+    cards, depths, parents = problem.cards.tolist(), tree.levels.tolist(), tree.parents.tolist()
     inputs = [
         RegionInputs(n, scope, size, [], [], [])
-        for n, (scope, size) in enumerate(zip(tree.scopes, tree.sizes, strict=True))
+        for n, (scope, size) in enumerate(zip(tree.scopes, tree.sizes.astype(np.intp).tolist(), strict=True))
     ]
-    for factor, home in zip(problem.factors(), tree.homes, strict=True):
+    for factor, home in zip(problem.factors(), tree.homes.tolist(), strict=True):
         inputs[home].factors.append(factor)
     budget.check()
     regions_at, matches_at = defaultdict(list), defaultdict(list)
-    for region, level in zip(inputs, tree.levels, strict=True):
+    for region, level in zip(inputs, depths, strict=True):
         regions_at[level].append(region)
     for match in tree.matches:
-        matches_at[tree.levels[match.regions[0]]].append(match)
+        matches_at[depths[match.regions[0]]].append(match)
 
     levels, first_column, column, shift = [], [0] * len(inputs), 0, 0
     for depth in range(len(regions_at)):
@@ -68,7 +68,7 @@ def compile_levels(problem: Problem, tree: BucketTree, batched_states: int, budg
                 first_column[region.number] = column
                 message = Link(region.scope[1:], column, column := column + region.size // cards[region.scope[0]])
                 if message.scope:
-                    inputs[tree.parents[region.number]].messages.append(message)
+                    inputs[parents[region.number]].messages.append(message)
         levels.append(Level(blocks, slice(shift, shift := shift + len(wiring[0])), *wiring))
     return CompiledLevels(levels, first_column)
 

@@ -21,9 +21,10 @@ from ..runtime import prices
 from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
 from ..runtime.workers import Payload
-from .descent import BucketDescent
+from .descent import Descent
 from .passes import Parameters, Passes
-from .splitting import BucketPrice, BucketTree
+from .splitting import BucketPrice
+from .tree import BucketTree
 
 # Single precision holds whole numbers up to this, and multiplies twice as fast.
 _EXACT_IN_FLOAT32 = 2**24
@@ -80,7 +81,7 @@ class Proposal:
         for region, scope in enumerate(scopes):
             regions_of[scope[0]].append(region)
         given = {v: sorted({other for r in regions for other in scopes[r][1:]}) for v, regions in regions_of.items()}
-        order = _drawing_order(given, {v: passes.tree.levels[regions[0]] for v, regions in regions_of.items()})
+        order = _drawing_order(given, {v: int(passes.tree.levels[regions[0]]) for v, regions in regions_of.items()})
         self._slots = _slots_for(order, given)
         self.slot_count = max(self._slots.values(), default=0) + 1
         self.buckets = []
@@ -89,7 +90,7 @@ class Proposal:
             self.buckets.append(self._bucket(passes, regions_of[variable], given[variable]))
         self.fixed_seconds = sum(bucket.fixed_seconds for bucket in self.buckets)
         self.particle_seconds = sum(bucket.particle_seconds for bucket in self.buckets)
-        budget.charge(3 * self.fixed_seconds + prices.ENTRY * sum(passes.tree.sizes))
+        budget.charge(3 * self.fixed_seconds + prices.ENTRY * float(passes.tree.sizes.sum()))
 
     @property
     def trial_bytes(self) -> float:
@@ -136,6 +137,11 @@ class Proposal:
         )
 
 
+def has_room_for_tables(run: Descent, max_bytes: float) -> bool:
+    """Whether a `Proposal` fits in memory. It needs the regions' tables, which compiled passes do not store."""
+    return run.price.batched_states is not None or run.price.bytes + 8 * run.tree.sizes.sum() <= 2 * max_bytes
+
+
 def _drawing_order(given: dict[int, list[int]], levels: dict[int, int]) -> list[int]:
     """Order the variables so that each follows those that it is given, finishing one branch before the next.
 
@@ -172,7 +178,7 @@ def _slots_for(order: list[int], given: dict[int, list[int]]) -> dict[int, int]:
 class PortableProposal(Proposal):
     """The proposal of a run, which workers can build too. It takes over the run's tables."""
 
-    def __init__(self, run: BucketDescent, parameters: Parameters, budget: Budget) -> None:
+    def __init__(self, run: Descent, parameters: Parameters, budget: Budget) -> None:
         passes = run.passes(budget)
         run.release()
         super().__init__(passes, parameters, budget)
@@ -180,4 +186,4 @@ class PortableProposal(Proposal):
 
 
 def _proposal(problem: Problem, tree: BucketTree, price: BucketPrice, parameters: Parameters) -> PortableProposal:
-    return PortableProposal(BucketDescent(problem, tree, price), parameters, Budget())
+    return PortableProposal(Descent(problem, tree, price), parameters, Budget())

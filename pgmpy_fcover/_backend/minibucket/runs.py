@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from ..model.arrays import starts_of
 from ..model.objective import Objective
 from ..model.problem import Problem
 from ..runtime.budget import Budget
-from .descent import BucketDescent
+from .descent import Descent
 from .sizing import BucketPlan
 
 # Runs are compared after this many passes. Fewer would favour those that merely start well.
@@ -28,7 +29,7 @@ _HOTTEST = 0.4
 _COOLING = 30.0
 
 
-class Run(BucketDescent):
+class Run(Descent):
     """A run at temperature 1. One that ``is_on_trial`` is there to be compared, and gives way after a few passes."""
 
     trial_passes, final_passes = _TRIAL_PASSES, _FINAL_PASSES
@@ -77,10 +78,11 @@ class CoolingRun(Run):
         super().__init__(objective.problem, plan)
         self._objective, self._cooled = objective, float(plan.tree.is_exact)
         # A sum's regions that are matched on a maximised variable overshoot, the more so the colder that is.
-        self._is_stiff, summed = np.zeros(len(plan.tree.scopes), dtype=bool), objective.summed.tolist()
-        for scope, regions, _ in plan.tree.matches:
-            if summed[plan.tree.scopes[regions[0]][0]] and not all(map(summed.__getitem__, scope)):
-                self._is_stiff[regions] = True
+        tree, maximised = plan.tree, objective.maximised
+        is_mixed = np.diff(starts_of(maximised[tree.order[tree.match_places]])[tree.match_starts]) > 0
+        self._is_stiff = np.zeros(len(tree.sizes), dtype=bool)
+        self._is_stiff[tree.link_regions[is_mixed[tree.link_matches]]] = True
+        self._is_stiff &= objective.summed[tree.variable_of]
 
     def make_pass(self, budget: Budget, passes_left: float) -> None:
         """Make a pass, and cool so that the last of ``passes_left`` is the coldest."""

@@ -10,17 +10,17 @@ import math
 
 import numpy as np
 
+from ..model.arrays import IntArray
 from ..model.objective import Objective
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, QUERY_WORK, SHORT_WORK
 from ..runtime.anytime import Horizon, Status
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .circuit import COMPILING_PASSES
-from .descent import RunPair
 from .heuristics import BORROWING, PLAIN, Heuristics
 from .runs import CoolingRun, Run
-from .sizing import BucketPlan, fit_buckets
+from .sizing import BucketPlan, fit_buckets, plan_buckets
 from .splitting import Heuristic
 
 # The first bound's regions have this many entries in all, and each has a number of states in this range.
@@ -42,18 +42,41 @@ _MOST_GROWTH = 64
 _FRUITLESS_RUNS = 16
 
 
-class SizeSchedule(RunPair[Run]):
-    """An anytime bound on ln Z, or on the maximum of an ``objective``."""
+class SizeSchedule:
+    """An anytime bound on ln Z, or on the maximum of an ``objective``. Only the ``current`` run holds tables."""
 
     def __init__(
         self, heuristics: Heuristics, max_states: float, max_bytes: float, objective: Objective | None = None
     ) -> None:
         self._heuristics, self._max_states, self._max_bytes = heuristics, max_states, max_bytes
         self._problem, self._objective = heuristics.source.problem, objective
-        super().__init__()
+        self._leader: Run | None = None
+        self.current: Run | None = None
         self._race_spent, self._racers, self._fruitless = 0.0, 0, 0
         self.pace = Pace(like=heuristics.source.pace)
         self.has_converged = False
+
+    @property
+    def best(self) -> Run | None:
+        runs = [run for run in self._runs if run.best is not None]
+        # Rounding may put a split run's bound on ln Z under an exact one.
+        return min(runs, key=lambda run: (self._objective is None and not run.tree.is_exact, run.bound), default=None)
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf if (best := self.best) is None else best.bound
+
+    @property
+    def retained_bytes(self) -> float:
+        return sum(run.retained_bytes for run in set(self._runs))
+
+    def release(self) -> None:
+        for run in self._runs:
+            run.release()
+
+    @property
+    def _runs(self) -> list[Run]:
+        return [run for run in (self._leader, self.current) if run is not None]
 
     @property
     def room(self) -> float:
@@ -71,14 +94,27 @@ class SizeSchedule(RunPair[Run]):
     def open(self, budget: Budget) -> None:
         """Compute a first bound on ln Z. With regions of a stated size, compare a few heuristics straight away."""
         share = budget.counted(PREPARATION_SHARE * SHORT_WORK if self._max_states < math.inf else 0.0)
-        plan, seconds = self._first_plan(share)
-        self._begin(plan)
+        # A plan whose first pass met the deadline is kept for the next call.
+        if self.current is None:
+            self._begin(self._first_plan(share))
         while (run := self.current) is not None:
-            for _ in range(1 if run.tree.is_exact else Run.trial_passes):
-                self._make_pass(Horizon(share, math.inf, math.inf))
-            if run.tree.is_exact or share.expired or not self._challenge(seconds, share, is_challenger=False):
+            passes = 1 if run.tree.is_exact else int(np.clip(QUERY_WORK / run.price.pass_seconds, 1, Run.trial_passes))
+            for _ in range(passes):
+                with self.pace.measuring(share):
+                    run.advance(share, is_last=passes == 1 and run.price.batched_states is None)
+            if (
+                run.tree.is_exact
+                or share.expired
+                or not self._challenge(self._first_seconds, share, is_challenger=False)
+            ):
                 break
         self.focus_on_best()
+
+    def open_unsplit(self, order: IntArray, budget: Budget) -> None:
+        """Compute ln Z in an order that is narrow enough."""
+        if self.current is None or not self.current.tree.is_exact:
+            self._begin(plan_buckets(self._problem, Heuristic(order), math.inf, self.room, budget))
+        self.open(budget)
 
     def step(self, horizon: Horizon, tol: float) -> Status:
         """Make one pass, of the current run or of a new one."""
@@ -86,7 +122,7 @@ class SizeSchedule(RunPair[Run]):
         if best is None and self._objective is not None:
             # A run that cools cannot be resumed, so even the first is sized for the time.
             longest = self.pace.price(horizon.remaining, budget) / (CoolingRun.final_passes + COMPILING_PASSES)
-            self._begin(self._first_plan(budget, longest)[0])
+            self._begin(self._first_plan(budget, longest))
         elif best is None or self.current is None:
             self.open(budget)
             return Status.GAINING
@@ -121,7 +157,7 @@ class SizeSchedule(RunPair[Run]):
     def _race(self, best: Run, horizon: Horizon) -> bool:
         """Start the next heuristic on trial, while the race has time left."""
         budget, price, allowance = horizon.budget, best.price, _RACE_SHARE * horizon.total
-        preparing = 2 * (price.setup_seconds + self._heuristics.source.finder.min_fill_seconds)
+        preparing = 2 * (price.setup_seconds + self._heuristics.source.finder.min_fill_seconds(budget))
         one_more = self.pace.seconds(preparing + best.trial_passes * price.pass_seconds, budget)
         if not best.plan.is_time_bound or self._racers >= 3 * _RACERS or self._race_spent + one_more >= allowance:
             return False
@@ -165,19 +201,28 @@ class SizeSchedule(RunPair[Run]):
             return False
         return self._begin(self._fit(heuristic, pass_seconds, budget, best.plan.max_states, most), is_challenger)
 
-    def _first_plan(self, budget: Budget, longest: float = 0.0) -> tuple[BucketPlan, float]:
-        """Return a plan with small regions, or with passes of ``longest``, and the seconds that those were allowed."""
-        factors, objective = self._problem.factor_count, self._objective
-        seconds = _FIRST_PASS_SECONDS + prices.FACTOR * factors
+    @property
+    def _first_seconds(self) -> float:
+        """The priced seconds that a pass for the first bound may take."""
+        patience = _STATED_PATIENCE if self._max_states < math.inf else 1
+        return patience * (_FIRST_PASS_SECONDS + prices.FACTOR * self._problem.factor_count)
+
+    def _first_plan(self, budget: Budget, longest: float = 0.0) -> BucketPlan:
+        """Return a plan with small regions, or with passes of ``longest``."""
+        factors, objective, seconds = self._problem.factor_count, self._objective, self._first_seconds
         states = float(np.clip(_FIRST_ENTRIES / (factors + 1), *_FIRST_STATES))
         # Borrowing pays under a limit on regions, and for maxima of sums or of dense models. Elsewhere size pays more.
         borrows = objective is not None and (objective.summed.any() or factors > _DENSE * self._problem.free_count)
         if objective is not None:
-            states, seconds = math.inf, max(longest, seconds * Run.trial_passes / CoolingRun.trial_passes)
+            states, seconds = math.inf, max(longest, _FIRST_PASS_SECONDS / 3 + prices.STEP * factors)
         elif self._max_states < math.inf:
-            states, seconds = self._max_states, _STATED_PATIENCE * seconds
+            states = self._max_states
             borrows = states * factors * prices.ENTRY < seconds
-        return self._fit(self._heuristics.first(BORROWING if borrows else PLAIN), seconds, budget, most=states), seconds
+        # At low temperature, matching settles far sooner in the adapted order.
+        adapted = None if objective is None or borrows else self._heuristics.adapted(budget)
+        return self._fit(
+            adapted or self._heuristics.first(BORROWING if borrows else PLAIN), seconds, budget, most=states
+        )
 
     def _begin(self, plan: BucketPlan, is_challenger: bool = False) -> bool:
         self.release()

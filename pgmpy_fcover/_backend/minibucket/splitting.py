@@ -1,15 +1,20 @@
 """Mini-buckets: split each variable's bucket into regions that fit a number of states, and join them into a tree."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..model.arrays import ITEMS_BETWEEN_CHECKS, Scope
+import numpy as np
+
+from ..kernels.compiling import runner
+from ..kernels.splitting import Agreements, SplittingRules, TableArrays, fill_buckets, split
+from ..model.arrays import ITEMS_BETWEEN_CHECKS, IntArray, starts_of
+from ..model.flat import python_seconds
 from ..model.problem import Problem
 from ..runtime import prices
-from ..runtime.allocation import collector_paused
 from ..runtime.budget import Budget
+from .adapted_order import adapted_order
+from .storage import empty_buckets, factor_tables, ints, make_room
+from .tree import BucketTree
 
 # A table is offered to this many of the latest regions, so that a bucket with thousands does not take quadratic time.
 _OPEN_REGIONS = 24
@@ -18,55 +23,13 @@ _PARTNERS = 3
 _PARTNER_WINDOW = 8
 
 
-class Match(NamedTuple):
-    """Regions of one bucket whose beliefs are made to agree on ``scope``."""
-
-    scope: Scope
-    regions: list[int]
-    size: int
-
-
-@dataclass(frozen=True, eq=False)
-class BucketTree:
-    """Regions in the order of elimination. A scope starts with the variable that its region sums out.
-
-    ``parents`` holds the region that receives each message, or -1 for a constant, and ``homes`` the region
-    of each factor. Regions of one of the ``levels`` do not depend on each other.
-    """
-
-    scopes: list[Scope]
-    sizes: list[int]
-    parents: list[int]
-    levels: list[int]
-    homes: list[int]
-    matches: list[Match]
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether no bucket is split."""
-        return not self.matches
-
-
 class BucketPrice(NamedTuple):
-    """What mini-buckets cost when regions of up to ``batched_states`` states are batched by index."""
+    """What mini-buckets cost in NumPy, with regions of up to ``batched_states`` in batches, or else compiled."""
 
-    batched_states: int
+    batched_states: int | None
     bytes: float
     pass_seconds: float
     setup_seconds: float
-
-
-class _Part(NamedTuple):
-    """A factor or a message, with its variables given by their places in the order."""
-
-    size: int
-    places: frozenset[int]
-    source: int  # the region that sends the message, or ~factor
-
-
-class _Region:
-    def __init__(self, part: _Part) -> None:
-        self.size, self.places, self.sources = part.size, part.places, [part.source]
 
 
 class Heuristic(NamedTuple):
@@ -75,101 +38,69 @@ class Heuristic(NamedTuple):
     Borrowed variables let regions agree on more. They are the bucket's variables that are eliminated last.
     """
 
-    order: Sequence[int]
+    order: Sequence[int] | IntArray
     borrowed: int = 0
+    # If set, an order that suits the size of the regions takes the place of ``order``.
+    adapts: bool = False
 
 
-@collector_paused()
 def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, budget: Budget) -> BucketTree:
     """Build the mini-buckets. Only a factor that is larger than ``max_states`` makes a larger region."""
-    order = heuristic.order
-    cards = problem.cards[list(order)].tolist()
-    place = dict(zip(order, range(len(order)), strict=True))
-    buckets: list[list[_Part]] = [[] for _ in order]
-    for factor, scope in enumerate(problem.scopes):
-        if factor % ITEMS_BETWEEN_CHECKS == 0:
-            budget.check()
-        places = frozenset(map(place.__getitem__, scope))
-        buckets[min(places)].append(_Part(math.prod(map(cards.__getitem__, places)), places, ~factor))
-
-    tree = BucketTree([], [], [], [], [0] * problem.factor_count, [])
-    for bucket, parts in enumerate(buckets):
+    rules = SplittingRules(float(max_states), heuristic.borrowed, _OPEN_REGIONS, _PARTNERS, _PARTNER_WINDOW)
+    order = adapted_order(problem, rules, budget) if heuristic.adapts else np.asarray(heuristic.order, dtype=np.intp)
+    buckets, tables, factors = (
+        empty_buckets(problem.cards[order], rules),
+        factor_tables(problem, order),
+        problem.factor_count,
+    )
+    by_size = np.argsort(-tables.sizes[:factors], kind="stable")
+    runner(fill_buckets, python_seconds(problem), budget).run(tables, buckets.lasts, by_size)
+    matches = Agreements(*(ints(len(order) + 2) for _ in Agreements._fields))
+    run, price_ratio = runner(split, python_seconds(problem), budget)
+    used, done = np.array([factors, factors, 0, 0, 0, 0]), 0
+    step = max(1, int(ITEMS_BETWEEN_CHECKS / price_ratio / 4 * len(order) / (len(order) + factors + 1)))
+    while done < len(order):
         budget.check()
-        regions = _partition(parts, cards, max_states)
-        if not regions:
-            regions = [_Region(_Part(cards[bucket], frozenset([bucket]), 0))]
-            regions[0].sources.clear()
-        if heuristic.borrowed and len(regions) > 1:
-            _borrow(regions, cards, max_states, heuristic.borrowed)
-        level = 1 + max([tree.levels[part.source] for part in parts if part.source >= 0], default=-1)
-        first = len(tree.scopes)
-        for number, region in enumerate(regions, start=first):
-            ordered = sorted(region.places)
-            tree.scopes.append(tuple(map(order.__getitem__, ordered)))
-            tree.sizes.append(region.size)
-            tree.levels.append(level)
-            tree.parents.append(-1)
-            for source in region.sources:
-                if source >= 0:
-                    tree.parents[source] = number
-                else:
-                    tree.homes[~source] = number
-            if len(ordered) > 1:
-                buckets[ordered[1]].append(_Part(region.size // cards[bucket], frozenset(ordered[1:]), number))
-        for shared, members in _shared_sets(regions) if len(regions) > 1 else ():
-            scope = tuple(map(order.__getitem__, sorted(shared)))
-            size = math.prod(map(cards.__getitem__, shared))
-            tree.matches.append(Match(scope, [first + member for member in members], size))
-        budget.charge(
-            prices.FACTOR * (1 + len(regions)) + prices.STEP * len(parts) * (2 + min(len(regions), _OPEN_REGIONS) / 2)
-        )
-        parts.clear()
+        last = min(done + step, len(order))
+        if (done := run(rules, buckets, tables, matches, used, done, last)) < last:
+            _, count, match_count, links, more, more_places = used.tolist()
+            make_room([*tables[:-1]], count + more)
+            make_room([tables.scopes], tables.starts[count] + more_places)
+            make_room([*matches[:-1]], links + more)
+            make_room([matches.scopes], matches.starts[match_count] + more_places)
+            make_room([buckets.parts], more)
+    tree = _finished(order, buckets.cards, tables, matches, *used[:4].tolist())
+    steps = 2 * len(tree.places) + 8 * len(tree.link_regions) + 4 * len(tree.sizes)
+    budget.charge(prices.GROUP + prices.STEP * price_ratio * steps + prices.COPIED * len(tree.starts))
     return tree
 
 
-def _partition(parts: list[_Part], cards: list[int], max_states: float) -> list[_Region]:
-    """Take the factors and then the messages, largest first, each into the region that it enlarges least."""
-    regions: list[_Region] = []
-    for part in sorted(parts, key=lambda part: (part.source >= 0, -part.size)):
-        best, least = None, math.inf
-        for region in regions[-_OPEN_REGIONS:]:
-            missing = part.places - region.places
-            if missing and region.size << len(missing) > max_states:
-                continue
-            growth = math.prod(map(cards.__getitem__, missing))
-            if growth < least and (growth == 1 or growth * region.size <= max_states):
-                best, least = region, growth
-        if best is None:
-            regions.append(_Region(part))
-        else:
-            best.size *= int(least)
-            best.places |= part.places
-            best.sources.append(part.source)
-    return regions
-
-
-def _borrow(regions: list[_Region], cards: list[int], max_states: float, count: int) -> None:
-    offered = sorted(frozenset().union(*(region.places for region in regions)), reverse=True)[: 4 * _OPEN_REGIONS]
-    for region in regions:
-        if len(region.places) == 1 or 2 * region.size > max_states:
-            continue
-        wanted = [place for place in offered if place not in region.places]
-        for place in wanted[:count]:
-            if region.size * cards[place] <= max_states:
-                region.size *= cards[place]
-                region.places |= {place}
-
-
-def _shared_sets(regions: list[_Region]) -> Iterator[tuple[frozenset[int], list[int]]]:
-    """Yield what each region shares with its closest partners, and what all share, with the regions involved."""
-    scopes = [region.places for region in regions]
-    members: dict[frozenset[int], set[int]] = {}
-    for one, scope in enumerate(scopes):
-        nearby = range(max(0, one - _PARTNER_WINDOW), min(len(scopes), one + _PARTNER_WINDOW))
-        shared = [(scope & scopes[other], other) for other in nearby if other != one]
-        for places, other in sorted(shared, key=lambda pair: -len(pair[0]))[:_PARTNERS]:
-            members.setdefault(places, set()).update((one, other))
-    common = frozenset.intersection(*scopes)
-    if len(scopes) > _PARTNERS + 1 or common in members:
-        members[common] = set(range(len(scopes)))
-    return ((places, sorted(group)) for places, group in members.items())
+def _finished(order: IntArray, cards: IntArray, tables: TableArrays, matches: Agreements, *counts: int) -> BucketTree:
+    factors, count, match_count, links = counts
+    for vector, length in (
+        (tables.scopes, tables.starts[count]),
+        (tables.starts, count + 1),
+        (tables.inputs, tables.input_starts[count]),
+        (matches.scopes, matches.starts[match_count]),
+        (matches.starts, match_count + 1),
+    ):
+        vector.resize(length, refcheck=False)
+    sends, by_region = np.diff(tables.starts[factors:]) > 1, np.argsort(matches.link_regions[:links], kind="stable")
+    match_sizes = np.multiply.reduceat(cards[matches.scopes], matches.starts[:-1], dtype=np.int64)
+    return BucketTree(
+        order,
+        tables.starts,
+        tables.scopes,
+        starts_of(np.bincount(tables.scopes[tables.starts[factors:-1]], minlength=len(order))),
+        tables.sizes[factors:count].copy(),
+        np.where(sends, tables.homes[factors:count] - factors, -1),
+        tables.levels[factors:count].copy(),
+        tables.homes[:factors] - factors,
+        tables.input_starts[factors : count + 1].copy(),
+        tables.inputs,
+        matches.link_regions[by_region] - factors,
+        matches.link_matches[by_region],
+        matches.starts,
+        matches.scopes,
+        match_sizes,
+    )

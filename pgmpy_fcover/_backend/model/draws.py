@@ -1,12 +1,9 @@
 """Draw states from log weights or from independent beliefs, and turn samples back into beliefs."""
 
-import math
-
 import numpy as np
 
 from .arrays import LOWEST, SHORT_ROW, FloatArray, IntArray, groups_of
 from .problem import Problem
-from .shared import SharedTables, contracted
 
 # Exponents are raised to this, since exp is slow below it and such a term is never drawn.
 _EXPONENT_FLOOR = -700.0
@@ -61,25 +58,20 @@ def weights_of(problem: Problem, beliefs: FloatArray, variables: IntArray, card:
     return beliefs[problem.state_starts[variables, None] + np.arange(card)]
 
 
-def table_means(problem: Problem, beliefs: FloatArray, scopes: IntArray, tables: FloatArray) -> FloatArray:
-    """Return the mean of each log table, none of which has a zero, under independent ``beliefs``."""
-    if isinstance(tables, SharedTables):
-        return tables.scales * contracted(tables.table, range(scopes.shape[1]), beliefs, problem.state_starts[scopes])
-    for variables in scopes.T[::-1]:
-        weights = weights_of(problem, beliefs, variables, tables.shape[-1])
-        tables = (
-            tables.reshape(len(tables), math.prod(tables.shape[1:-1]), weights.shape[1]) @ weights[:, :, None]
-        ).reshape(tables.shape[:-1])
-    return tables
-
-
 def independent_draws(problem: Problem, beliefs: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
     """Return ``(variables, count)`` states, each drawn from its own variable's belief."""
     states = np.zeros((len(problem.cards), count), state_type(problem))
     for variables in groups_of(problem.cards):
         own = problem.state_starts[variables] + np.arange(problem.cards[variables[0]])[:, None]
         sums = np.cumsum(beliefs[own], axis=0)[:, :, None]
-        states[variables] = drawn(sums[:-1], rng.random((len(variables), count)) * sums[-1])
+        targets = rng.random((len(variables), count)) * sums[-1]
+        if min(len(sums), count) > SHORT_ROW:
+            # Comparing every draw with every state would take too much memory.
+            states[variables] = [
+                np.searchsorted(*each, "right") for each in zip(sums[:-1, :, 0].T, targets, strict=True)
+            ]
+        else:
+            states[variables] = drawn(sums[:-1], targets)
     return states
 
 

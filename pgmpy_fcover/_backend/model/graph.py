@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from ..runtime.budget import Budget
-from .arrays import ITEMS_BETWEEN_CHECKS, FloatArray, IntArray, Scope, joined, runs_of, starts_of
-from .problem import Problem
+from .arrays import ITEMS_BETWEEN_CHECKS, BoolArray, FloatArray, IntArray, Scope, joined, runs_of, starts_of
+from .problem import FactorGroup, Problem
 
 
 def adjacency_of(variable_count: int, scope_blocks: Iterable[IntArray]) -> csr_array:
@@ -36,9 +36,38 @@ def components_of(problem: Problem) -> IntArray:
     return connected_components(graph_of(problem), directed=False)[1]
 
 
+def has_several_components(problem: Problem) -> bool:
+    """Whether the variables that have several states fall into more than one."""
+    labels = components_of(problem)[problem.cards > 1]
+    return bool((labels != labels[:1]).any())
+
+
+def part_of(problem: Problem, kept: BoolArray, constant: float = 0.0) -> Problem:
+    """Return the problem on some whole components. The other variables keep their numbers, with one state."""
+    groups = (FactorGroup(scopes[kept[scopes[:, 0]]], tables[kept[scopes[:, 0]]]) for scopes, tables in problem.groups)
+    return Problem(np.where(kept, problem.cards, 1), tuple(group for group in groups if len(group.scopes)), constant)
+
+
+def cycle_count(problem: Problem) -> int:
+    """Return the number of independent cycles in the factor graph, which is 0 for a forest."""
+    links = sum(scopes.size - len(scopes) for scopes, _ in problem.groups)
+    return links - len(problem.cards) + int(components_of(problem).max(initial=-1)) + 1
+
+
+def front_bits(problem: Problem) -> float:
+    """Return log2 of the largest front in a sweep across the graph: the variables that were met and not eliminated."""
+    graph = graph_of(problem)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    links, met = graph[order][:, order].tocoo(), np.arange(len(order))
+    np.minimum.at(met, links.row, links.col)
+    bits = np.log2(problem.cards[order])
+    return float(np.cumsum(np.bincount(met, bits, len(order)) - bits).max())
+
+
 def arities_of(problem: Problem) -> IntArray:
     """Return the length of each factor's scope."""
-    return np.repeat([g.scopes.shape[1] for g in problem.groups], [len(g.scopes) for g in problem.groups])
+    arities = np.array([group.scopes.shape[1] for group in problem.groups], dtype=np.intp)
+    return np.repeat(arities, [len(group.scopes) for group in problem.groups])
 
 
 def with_short_indices(graph: csr_array) -> csr_array:

@@ -79,12 +79,14 @@ class PartialReduction:
         partial = partial.summed(Reach.LEAF).summed(Reach.LINK, frozenset(sweep))
         finder = OrderFinder(partial.problem, 0)
         swept = finder.priced([*sweep, *sorted(set(range(len(problem.cards))).difference(sweep))], self.budget)
-        if self.budget.remaining < 4 * finder.min_fill_seconds:
-            return replace(partial, suggested_order=swept.variables) if swept.log2_cost <= _TRIVIAL_COST else None
+        if self.budget.remaining < 4 * finder.min_fill_seconds(self.budget):
+            return (
+                replace(partial, suggested_order=swept.variables.tolist()) if swept.log2_cost <= _TRIVIAL_COST else None
+            )
         greedy_cost, rival_cost = self._greedy_cost(finder), self._greedy_cost(OrderFinder(rival, 0))
         # Out of reach of exactness, mini-buckets do better in a min-fill order than in the sweep.
         if swept.log2_cost < min(greedy_cost, _REACHABLE_COST):
-            partial = replace(partial, suggested_order=swept.variables)
+            partial = replace(partial, suggested_order=swept.variables.tolist())
         cost = min(swept.log2_cost, greedy_cost)
         is_promising = cost <= _REACHABLE_COST or partial.problem.free_count <= _MOST_GROWTH * rival.free_count
         return partial if is_promising and cost + 1 <= rival_cost else None

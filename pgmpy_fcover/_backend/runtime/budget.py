@@ -2,11 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from time import perf_counter
 
 # While this process waits for another, it checks the deadline and Ctrl-C this often.
 POLL_SECONDS = 0.1
+_stopped_seconds = 0.0
+
+
+def _now() -> float:
+    return perf_counter() - _stopped_seconds
+
+
+@contextlib.contextmanager
+def clock_stopped() -> Iterator[None]:
+    """Keep work that a process does only once out of all time limits, and out of the measured pace."""
+    global _stopped_seconds
+    started = perf_counter()
+    try:
+        yield
+    finally:
+        _stopped_seconds += perf_counter() - started
 
 
 class OutOfTimeError(Exception):
@@ -21,7 +39,7 @@ class Budget:
     """
 
     def __init__(self, *, seconds: float | None = None, work: float | None = None) -> None:
-        self._started = perf_counter()
+        self._started = _now()
         self._deadline = math.inf if seconds is None else self._started + seconds
         self._soft_deadline = self._deadline
         self._work = math.inf if work is None else work
@@ -37,7 +55,7 @@ class Budget:
     @property
     def elapsed(self) -> float:
         """Seconds on the clock so far."""
-        return perf_counter() - self._started
+        return _now() - self._started
 
     @property
     def charged(self) -> float:
@@ -48,7 +66,7 @@ class Budget:
     def remaining(self) -> float:
         """Seconds that plans may count on."""
         if self._on_clock:
-            return self._soft_deadline - perf_counter()
+            return self._soft_deadline - _now()
         return 0.0 if self.past_deadline else self._work - self._charged
 
     @property
@@ -62,11 +80,11 @@ class Budget:
 
     @property
     def seconds_to_deadline(self) -> float:
-        return self._deadline - perf_counter()
+        return self._deadline - _now()
 
     @property
     def past_deadline(self) -> bool:
-        return perf_counter() >= self._deadline
+        return _now() >= self._deadline
 
     def charge(self, seconds: float) -> None:
         """Record estimated work."""
@@ -114,5 +132,5 @@ class Budget:
         """Return this budget with its hard deadline half as far away, if it runs on the clock."""
         share = self.counted(self.remaining)
         if self._on_clock:
-            share._deadline = perf_counter() + self.seconds_to_deadline / 2
+            share._deadline = _now() + self.seconds_to_deadline / 2
         return share

@@ -5,6 +5,7 @@ a time limit makes the same choices on every machine. Under a time limit, `Pace`
 """
 
 # Work in Python, for each item.
+INTERPRETED = 6e-8  # one step of a kernel that is not compiled
 STEP = 1e-6  # one turn of an inner loop
 FACTOR = 5e-6  # visiting a factor or a region
 VARIABLE = 2e-5  # visiting a variable and its neighbours
@@ -25,6 +26,10 @@ LISTED = 3e-7  # sorting, or converting to Python objects
 
 # Writing an entry and reading it again, by the log2 of its table's size. Large tables miss the caches.
 STORED = {18: 3e-9, 20: 5e-9, 22: 1e-8, 24: 1.3e-8}
+
+# Compiled kernels.
+NUMBA = 0.5  # importing Numba, and loading kernels from its cache
+COMPILED_RATIO = 1 / 30  # the time of a kernel, over its time in plain Python
 
 # The SAT solver.
 PROPAGATION = 1.5e-7

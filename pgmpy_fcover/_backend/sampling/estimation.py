@@ -17,6 +17,7 @@ from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, SIDE_MEMORY, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
+from .chains import Chains, started_chains
 from .pool import Pool
 from .preparation import default_sampling, prepare, refining_share
 from .samples import Completed, postsolved
@@ -70,6 +71,7 @@ class Estimation:
         self._exact: tuple[FloatArray, BoolArray] | None = None
         self._exact_samples: IntArray | None = None
         self._estimator: Estimator | None = None
+        self._chains: Chains | None = None
         self._marginals: Marginals | None = None
         self._completed: Completed | None = None
         self._is_prepared = self._was_exact = False
@@ -77,7 +79,7 @@ class Estimation:
     @property
     def retained_bytes(self) -> float:
         pools = () if self._estimator is None else self._estimator.pools.values()
-        held = *pools, self._exact_samples, self._completed and self._completed.kept
+        held = *pools, self._chains, self._exact_samples, self._completed and self._completed.kept
         return sum(each.nbytes for each in held if each is not None)
 
     @property
@@ -86,7 +88,7 @@ class Estimation:
 
     @property
     def has_samples(self) -> bool:
-        return self.has_exact_samples or self._current() is not None
+        return self.has_exact_samples or self._current() is not None or self._leading_chains is not None
 
     def prepared(self, budget: Budget | None, report: Report = lambda: None) -> Session:
         """Return the session once it has had its share of ``budget``, or the default effort unless it has had any."""
@@ -95,8 +97,14 @@ class Estimation:
             self._is_prepared = budget is None or not budget.past_deadline
         return self.session
 
-    def improve(self, budget: Budget | None, report: Report = lambda: None, wanted: Wanted = Wanted.MARGINALS) -> None:
-        """Spend ``budget``, or else the default effort on whatever has had none yet."""
+    def improve(
+        self,
+        budget: Budget | None,
+        report: Report = lambda: None,
+        wanted: Wanted = Wanted.MARGINALS,
+        variables: Sequence[int] | slice = slice(None),
+    ) -> None:
+        """Spend ``budget``, or else the default effort on whatever has had none yet, for those marginals."""
         session = self.prepared(budget, report)
         if session.upper_bound == -math.inf or (wanted is Wanted.LOG_PARTITION and session.presolved_solver.exact):
             return
@@ -105,11 +113,11 @@ class Estimation:
             if wanted is Wanted.MARGINALS and (is_new or session.exact != self._was_exact):
                 self._marginals, self._was_exact = None, session.exact
                 self._exact = session.solver.known_marginals((budget or Budget()).within(ATTEMPT_SHARE))
-            is_settled = wanted is Wanted.MARGINALS and self._exact is not None and self._exact[1].all()
+            is_settled = wanted is Wanted.MARGINALS and self._exact is not None and self._exact[1][variables].all()
             if not is_settled and not self.has_exact_samples:
                 completes = wanted is not Wanted.LOG_PARTITION and not session.presolved.surviving.all()
-                self._sample(budget, report, TRIAL_SHARE if completes else TRIAL_SHARE / 4)
-                if completes or self.has_exact_samples:
+                self._sample(budget, report, TRIAL_SHARE if completes else TRIAL_SHARE / 4, wanted)
+                if self._leading_chains is None and (completes or self.has_exact_samples):
                     self._problem_samples(budget)
 
     def estimate_quickly(self) -> None:
@@ -118,7 +126,7 @@ class Estimation:
         self.session.start(Budget())
         if not self.session.exact and not self.session.presolved_solver.exact:
             with self.session.working():
-                self._sample(Budget(work=SHORT_WORK / 2), lambda: None, 0.0)
+                self._sample(Budget(work=SHORT_WORK / 2), lambda: None, 0.0, Wanted.LOG_PARTITION)
 
     def point(self, low: float = -math.inf, high: float = math.inf) -> PointEstimate:
         """Return the best value between the bounds, to which the caller may add two of its own."""
@@ -126,6 +134,9 @@ class Estimation:
         if session.exact or session.presolved_solver.exact:
             return PointEstimate(high, high - low if low < high else 0.0, True, "elimination")
         estimator = self._current()
+        if (chains := self._leading_chains) is not None and chains.annealings:
+            value, error = chains.estimate
+            return PointEstimate(min(max(value, low), high), min(error, high - low), False, "annealing")
         if estimator is None:
             return PointEstimate(high, math.inf, False, "upper bound")
         pool, (likely_low, likely_high) = estimator.pool, self.interval(_CHECKING_CONFIDENCE, low, high)
@@ -143,9 +154,11 @@ class Estimation:
     def interval(self, confidence: float, low: float, high: float) -> tuple[float, float]:
         """Return an interval within the guaranteed one that holds ln Z with at least that probability."""
         low, high = self._bounds(low, high)
-        if low == high or (estimator := self._current()) is None:
+        if low == high:
             return low, high
-        likely_low, likely_high = estimator.limits(confidence)
+        estimator = self._current()
+        likely_low, likely_high = (-math.inf, math.inf) if estimator is None else estimator.limits(confidence)
+        likely_low = likely_low if self._chains is None else max(likely_low, self._chains.lower_limit(confidence))
         rounding = tie_width(high) + self.session.rounding
         likely_low = max(low, likely_low - self.session.presolved.slack - rounding)
         likely_high = min(high, likely_high + rounding)
@@ -156,11 +169,15 @@ class Estimation:
     def are_samples_reliable(self) -> bool:
         if self.has_exact_samples:
             return True
+        if (chains := self._leading_chains) is not None:
+            return chains.agree()
         estimator = self._current()
         return estimator is not None and estimator.pool.runs_agree and self.point().reliable
 
     def are_marginals_reliable(self, variables: Sequence[int]) -> bool:
         """Whether the samples are, and whether there were enough for those marginals that are counted from them."""
+        if (chains := self._leading_chains) is not None:
+            return chains.agree(variables)
         if self._completed is None or self._completed.total >= RELIABLE_SAMPLES:
             return self.are_samples_reliable
         is_weighted = not self.has_exact_samples and self.session.presolved.surviving[list(variables)].all()
@@ -177,7 +194,8 @@ class Estimation:
 
     def samples(self) -> IntArray:
         """Return equally weighted ``(variables, samples)`` in the source's states."""
-        return self.session.restriction.postsolve_samples(self._problem_samples().kept)
+        chains = self._leading_chains
+        return self.session.restriction.postsolve_samples(chains.samples() if chains else self._problem_samples().kept)
 
     def _bounds(self, low: float, high: float) -> tuple[float, float]:
         if self.session.exact:
@@ -185,16 +203,21 @@ class Estimation:
         high = min(high, self.session.upper_bound)
         return min(max(low, self.session.lower_bound), high), high
 
-    def _sample(self, budget: Budget | None, report: Report, spared: float) -> None:
+    def _sample(self, budget: Budget | None, report: Report, spared: float, wanted: Wanted) -> None:
         session, solver, clock = self.session, self.session.presolved_solver, budget or Budget()
-        if budget is None and self._current() is not None and not solver.exact:
+        if budget is None and self.has_samples and not solver.exact:
             return
         self._marginals = self._completed = None
         if solver.exact:
             affordable = PREPARATION_SHARE * clock.remaining / prices.DRAW / len(session.source.cards)
             count = int(max(min(self._capacity(), affordable), _FEWEST_SAMPLES))
             self._exact_samples = solver.exact_samples(count, self._rng, clock.within(ATTEMPT_SHARE))
-        if self.has_exact_samples or (budget is None and self._current() is not None):
+        if self.has_exact_samples or (budget is None and self.has_samples):
+            return
+        if not solver.can_propose(budget):
+            self._chains = self._chains or started_chains(session, self._capacity(), self._rng, budget)
+            chain_share = TRIAL_SHARE if wanted is Wanted.LOG_PARTITION else ATTEMPT_SHARE
+            self._chains.improve(session, self._series, chain_share, budget, report)
             return
         proposal = solver.proposal(clock, refining_share(budget))
         estimator = self._current() or Estimator(solver.problem, session.method.max_bytes, self._capacity(), self._rng)
@@ -209,6 +232,13 @@ class Estimation:
         self._note_lower_bounds(estimator.pool)
         if checks and estimator.wants_check and not share.expired:
             session.improve_lower_bound(share.part(share.remaining), settle=False)
+
+    @property
+    def _leading_chains(self) -> Chains | None:
+        """The chains, if they have run and no better samples have come since."""
+        chains, estimator = self._chains, self._current()
+        is_outdone = self.has_exact_samples or (estimator is not None and estimator.pool.runs_agree)
+        return chains if chains is not None and chains.sweeps and not is_outdone else None
 
     def _note_lower_bounds(self, pool: Pool) -> None:
         """Take cheap lower bounds from the runs: a few samples' scores, and mean field from the best of them."""
@@ -268,6 +298,8 @@ class Estimation:
 
     def _estimated_marginals(self) -> FloatArray:
         presolved = self.session.presolved
+        if (chains := self._leading_chains) is not None:
+            return chains.marginals
         if self.has_exact_samples:
             return self._problem_samples().shares
         marginals = presolved.postsolve_beliefs(self._presolved_marginals())

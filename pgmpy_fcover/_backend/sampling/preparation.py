@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ..minibucket.proposal import Proposal
+from ..model.flat import python_seconds
 from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, PROPOSAL_TOLERANCE, QUERY_WORK
 from ..runtime.budget import Budget
@@ -18,6 +19,14 @@ _DEFAULT_RUNS = 12
 
 def prepare(session: Session, budget: Budget | None, report: Callable[[], None] = lambda: None) -> None:
     """Spend a share of ``budget``, or the default effort, less what earlier calls have spent on the bound."""
+    if session.exact:
+        return
+    if budget is not None and not session.presolved_solver.can_propose(budget.fraction(MAIN_SHARE)):
+        # Chains use the bound only to start from, so it must not take their time.
+        budget = budget.within(MAIN_SHARE)
+        if budget.remaining < python_seconds(session.presolved.problem) / 2:
+            session.start(budget)
+            return
     session.start(budget or Budget())
     if session.exact:
         return

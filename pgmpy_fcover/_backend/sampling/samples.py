@@ -11,7 +11,7 @@ from ..model.arrays import FloatArray, IntArray
 from ..model.draws import independent_draws, state_shares, state_type
 from ..presolve.presolved import PresolvedModel
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK, SHORT_WORK
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, QUERY_WORK, SHORT_WORK
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from .preparation import default_sampling, refining_share
@@ -23,7 +23,9 @@ BATCH_STATES = 2**23
 _BATCH = 2**11
 # Without a time limit, there are up to this many particles for each sample.
 _PARTICLES_PER_SAMPLE = 30
-NOTHING_TO_SAMPLE = (
+# Without particles, draws from the bound are moved by up to this many sweeps.
+_MOST_SWEEPS = 200
+_NOTHING_TO_SAMPLE = (
     "No assignment of positive probability was found, so there is nothing to sample. The evidence may be "
     "impossible; map_estimate with a long time_limit searches further."
 )
@@ -79,6 +81,8 @@ def _approximate(
 ) -> Samples:
     """Return samples of the presolved model."""
     solver, max_bytes = session.presolved_solver, session.method.max_bytes
+    if not solver.can_propose(budget):
+        return Samples(_moved_draws(session, count, rng, budget or session.default_budget()), False, False)
     estimator = Estimator(solver.problem, max_bytes, count, rng)
     with session.working():
         proposal = solver.proposal(budget or Budget(), refining_share(budget))
@@ -100,9 +104,28 @@ def _approximate(
     return Samples(states, False, pool.runs_agree)
 
 
+def bound_draws(session: Session, count: int, rng: np.random.Generator, budget: Budget) -> IntArray:
+    """Return draws from the presolved model's bound, or from its beliefs alone if there is no time for those."""
+    solver = session.presolved_solver
+    with session.working():
+        return solver.draws(count, rng, budget)
+    return independent_draws(solver.problem, solver.beliefs(Budget(seconds=0)), count, rng)
+
+
+def _moved_draws(session: Session, count: int, rng: np.random.Generator, budget: Budget) -> IntArray:
+    """Return draws from the bound after Gibbs moves. Those that are impossible give way to others."""
+    problem, states = session.presolved.problem, bound_draws(session, count, rng, budget.within(MAIN_SHARE))
+    rejuvenate(problem, states, session.method.max_bytes, rng, budget, _MOST_SWEEPS)
+    if problem.has_zeros:
+        is_possible = np.array([problem.score(own) > -np.inf for own in states.T])
+        spare = states[:, is_possible] if is_possible.any() else _one_assignment(session)[:, None]
+        states[:, ~is_possible] = spare[:, np.arange(count - is_possible.sum()) % spare.shape[1]]
+    return states
+
+
 def _one_assignment(session: Session) -> IntArray:
     beliefs = session.presolved_solver.beliefs(Budget(seconds=0))
     # This may overrun a time limit, since there is no answer without it.
     if (assignment := session.feasible(session.presolved_search, beliefs, Budget(work=QUERY_WORK))) is None:
-        raise ValueError(NOTHING_TO_SAMPLE)
+        raise ValueError(_NOTHING_TO_SAMPLE)
     return assignment

@@ -8,22 +8,17 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import cast
 
-import numpy as np
-
 from ..conditional.buckets import BucketSolver
 from ..conditional.solver import ConditionalSolver
-from ..large.solver import LargeSolver
-from ..large.suitability import FEWEST_VARIABLES
 from ..lower.local import LocalSearch
 from ..lower.schedule import LowerBound
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.objective import Objective
 from ..model.problem import ImpossibleError, Problem
 from ..model.restriction import Restriction, restrict_to_support
 from ..model.sat import InfeasibleError
 from ..presolve.presolved import PresolvedModel
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK
+from ..runtime.allowances import QUERY_WORK
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Method, Solver
 from .record import Incumbent, Record
@@ -87,13 +82,6 @@ class Session:
         """The solver of `presolved`, from which samplers and the lower bound start."""
         return cast(ConditionalSolver, self.conditional.solver).presolved_solver
 
-    @property
-    def large(self) -> LargeSolver | None:
-        """The solver that takes the place of `presolved_solver` on a very large problem."""
-        if self._solver is None or len(self.source.cards) < FEWEST_VARIABLES:
-            return None
-        return solver if isinstance(solver := self.conditional.solver, LargeSolver) else None
-
     @cached_property
     def local(self) -> LocalSearch:
         return LocalSearch(self.solver.problem, self.method.max_bytes, self.method.seed)
@@ -108,12 +96,6 @@ class Session:
                 self.local if is_whole else LocalSearch(problem, self.method.max_bytes, self.method.seed)
             )
         return self._presolved_search
-
-    @cached_property
-    def incumbent(self) -> Incumbent:
-        """The best assignment of a very large problem, with no variable summed out."""
-        problem = self.solver.problem
-        return Incumbent(Objective(problem, np.zeros(len(problem.cards), dtype=bool)), self.restriction, self.record)
 
     @property
     def upper_bound(self) -> float:
@@ -164,7 +146,11 @@ class Session:
         return [helper for helper in [vars(self).get("conditional", self)] if helper is not self]
 
     def default_budget(self) -> Budget:
-        return Budget(work=_DEFAULT_WORK + prices.GROUP / 2 * self.source.factor_count)
+        # Work in Python gets a price for each factor up to a limit, and compiled work a smaller one without.
+        factors = self.source.factor_count
+        return Budget(
+            work=_DEFAULT_WORK + max(min(prices.GROUP / 2 * factors, 3 * _DEFAULT_WORK), prices.VARIABLE / 2 * factors)
+        )
 
     def narrowed(self, allowed: BoolArray) -> Session:
         """Return a new session with fewer states."""
@@ -200,6 +186,12 @@ class Session:
             if not self.exact:
                 self.solver.start(budget)
 
+    def eliminate_if_easy(self, budget: Budget) -> None:
+        """Compute ln Z if that takes little longer than a first bound would."""
+        with self.conditional.working():
+            if not self.exact:
+                cast(ConditionalSolver, self.conditional.solver).eliminate_if_easy(budget)
+
     def marginals(self, budget: Budget) -> FloatArray:
         """Return every variable's belief, as a vector over the states of ``source``."""
         self.require_possible()
@@ -219,12 +211,6 @@ class Session:
 
     def _improve_lower_bound(self, budget: Budget | None, settle: bool, known: IntArray | None) -> None:
         if self.exact or (budget is None and self._guided_by == self.own_bound):
-            return
-        if self.large is not None:
-            self.start((budget or Budget()).within(ATTEMPT_SHARE))
-            with self.working():
-                self.large.raise_lower_bound(budget)
-            self._guided_by = self.own_bound if budget is None else self._guided_by
             return
         guiding = (budget or Budget()).halved()
         with self.working():

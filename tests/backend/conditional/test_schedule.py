@@ -2,11 +2,11 @@
 
 import itertools
 import math
+import warnings
 
 import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
-from pgmpy_fcover._backend.conditional import solver as conditional_solver
 from pgmpy_fcover._backend.exact import elimination
 from pgmpy_fcover._backend.exact.search import ExactSearch
 from pgmpy_fcover._backend.runtime.budget import Budget
@@ -106,8 +106,9 @@ def test_the_result_says_what_was_done_and_what_more_would_take():
     assert dense.largest_region == 4 and "out of reach" in dense.outlook
 
 
-def test_a_limit_too_short_for_a_first_bound_gets_one_planned_in_rounds(regime, monkeypatch):
-    monkeypatch.setattr(conditional_solver, "MOST_FACTORS_TO_TRY_WHOLE", 0)
-    monkeypatch.setattr(conditional_solver.ConditionalSolver, "_simplify", lambda _, budget: Budget(seconds=0).check())
+def test_a_limit_too_short_for_planning_in_python_gets_a_compiled_bound(regime):
     regime.simulated_clock()
-    assert LOG_Z < ConditionalCoveringInference(MODEL).tighten(time_limit=0.15).upper_bound < 1.1 * LOG_Z
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba had to compile")
+        result = ConditionalCoveringInference(spin_glass(80, as_arrays=True)).tighten(time_limit=0.15)
+    assert result.upper_bound < 1.1 * 80**2

@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_limits
 from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.minibucket import blocks
 from pgmpy_fcover._backend.minibucket.broadcasting import broadcast_of
-from pgmpy_fcover._backend.minibucket.descent import BucketDescent
-from pgmpy_fcover._backend.minibucket.passes import Parameters, Passes
+from pgmpy_fcover._backend.minibucket.descent import Descent
+from pgmpy_fcover._backend.minibucket.passes import Parameters
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic
 from pgmpy_fcover._backend.runtime import threads
@@ -20,21 +20,23 @@ from tests.models import hard_case, problem_of, random_model
 def descent(model, seed, max_states, batched_states):
     problem = problem_of(model)
     order = np.random.default_rng(seed).permutation(np.flatnonzero(problem.cards > 1)).tolist()
-    plan = plan_buckets(problem, Heuristic(order, seed % 3), max_states, math.inf, Budget())
-    return BucketDescent(problem, plan.tree, plan.price._replace(batched_states=batched_states))
+    plan = plan_buckets(problem, Heuristic(order, seed % 3, adapts=seed % 7 == 6), max_states, math.inf, Budget())
+    return Descent(problem, plan.tree, plan.price._replace(batched_states=batched_states))
 
 
-@pytest.mark.parametrize("seed", range(72))
+@pytest.mark.parametrize("seed", range(96))
 def test_every_pass_is_a_bound(seed):
     model, _ = hard_case(seed)
     log_z = Enumeration(model).log_z
-    run = descent(model, seed, max_states=[1, 4, 9, 27, 60][seed % 5], batched_states=[2048, 8, 0][seed // 12 % 3])
+    run = descent(
+        model, seed, max_states=[1, 4, 9, 27, 60][seed % 5], batched_states=[2048, 8, 0, None][seed // 12 % 4]
+    )
     for _ in range(15):
         run.advance(Budget())
         assert log_z - slack(log_z) <= run.bound < math.inf
 
 
-@pytest.mark.parametrize("batched_states", [2048, 0])
+@pytest.mark.parametrize("batched_states", [2048, 0, None])
 def test_unsplit_buckets_are_exact_for_sums_marginals_and_maxima(batched_states):
     model = random_model(3, zeros=0.1)
     truth, run = Enumeration(model), descent(model, 0, math.inf, batched_states)
@@ -44,7 +46,7 @@ def test_unsplit_buckets_are_exact_for_sums_marginals_and_maxima(batched_states)
     np.testing.assert_allclose(run.beliefs, np.concatenate([truth.joint([v]) for v in range(count)]), atol=1e-12)
     passes = run.passes(Budget())
     assert passes.forward(run.best, np.zeros(count), Budget(), scores=True) == pytest.approx(truth.logs.max())
-    assert run.problem.score(passes.decode()) == pytest.approx(truth.logs.max())
+    assert run.problem.score(passes.decode(Budget())) == pytest.approx(truth.logs.max())
 
 
 def test_large_blocks_on_threads_equal_batched_ones(monkeypatch):
@@ -59,9 +61,34 @@ def test_large_blocks_on_threads_equal_batched_ones(monkeypatch):
     assert batched.trajectory[-1] < batched.trajectory[0] - 0.1
 
 
-def test_the_derivative_in_a_weight_is_the_conditional_entropy():
-    run = descent(spin_glass(3), 0, 4, 2048)
-    passes = Passes(run.problem, run.tree, 2048, Budget())
+@pytest.mark.parametrize("seed", range(12))
+def test_compiled_passes_equal_batched_ones(seed):
+    model, temperatures = random_model(seed, count=12, zeros=0.05 * (seed % 2)), np.where(np.arange(12) % 3, 1.0, 0.3)
+    batched, compiled = (descent(model, seed, 12, states) for states in (2048, None))
+    for run in (batched, compiled) * 5:
+        run.advance(Budget(), temperatures)
+    np.testing.assert_allclose(compiled.trajectory, batched.trajectory, rtol=1e-6)
+    np.testing.assert_allclose(compiled.beliefs, batched.beliefs, atol=1e-5)
+    beliefs = [run.visit_best(Budget()).belief_of(len(run.tree.sizes) // 2) for run in (batched, compiled)]
+    np.testing.assert_allclose(*beliefs, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_averaged_passes_rise_and_stay_under_ln_z_and_the_best_score(seed):
+    model = random_model(seed, count=8, zeros=0.1 * (seed % 2))
+    truth, run = Enumeration(model), descent(model, seed, 4, None)
+    possible = np.array(np.unravel_index(np.argmax(truth.logs > -math.inf), truth.logs.shape))
+    for temperature, ceiling in ((1.0, truth.log_z), (0.0, truth.logs.max())):
+        passes, beliefs = run.passes(Budget()), run.problem.indicator(possible).astype(float)
+        values = [passes.averaged(beliefs, temperature, Budget(), updates=done > 0) for done in range(4)]
+        assert np.diff([run.problem.score(possible), *values, ceiling]).min() > -1e-6
+    assert run.problem.score(passes.decode(Budget())) >= values[-1] - 1e-9
+
+
+@pytest.mark.parametrize("batched_states", [2048, None])
+def test_the_derivative_in_a_weight_is_the_conditional_entropy(batched_states):
+    run = descent(spin_glass(3), 0, 4, batched_states)
+    passes = run.passes(Budget())
     shifts, shares = passes.even_parameters()
 
     def bound(weights):

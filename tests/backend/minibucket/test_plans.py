@@ -1,5 +1,6 @@
 import math
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -7,7 +8,7 @@ from pgmpy_fcover import spin_glass
 from pgmpy_fcover._backend.minibucket.sizing import fit_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic, split_buckets
 from pgmpy_fcover._backend.runtime.budget import Budget
-from tests.models import problem_of, random_model
+from tests.models import pairwise, problem_of, random_model
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -19,6 +20,19 @@ def test_mini_buckets_hold_their_inputs_within_the_budget(seed):
     assert all(set(scope) <= set(tree.scopes[home]) for scope, home in zip(problem.scopes, tree.homes, strict=True))
     for scope, parent in zip(tree.scopes, tree.parents, strict=True):
         assert set(scope[1:]) <= set(tree.scopes[parent])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_matches_lie_within_their_regions_and_join_every_split_bucket(seed):
+    edges = nx.complete_bipartite_graph(3, 60).edges if seed < 2 else nx.gnp_random_graph(40, 0.8, seed).edges
+    problem = problem_of(pairwise(edges))
+    tree = split_buckets(problem, Heuristic(range(len(problem.cards)), seed % 4), [4, 16][seed % 2], Budget())
+    graph = nx.empty_graph(len(tree.scopes))
+    for scope, regions, _ in tree.matches:
+        assert all(tree.scopes[r][0] == scope[0] and set(scope) <= set(tree.scopes[r]) for r in regions)
+        nx.add_path(graph, regions)
+    assert nx.number_connected_components(graph) == len(problem.cards) < len(tree.scopes)
+    assert tree.sizes.tolist() == [2 ** len(set(scope)) for scope in tree.scopes]
 
 
 def test_regions_grow_with_memory():

@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 from pgmpy_fcover._adapter.model import read_model
 from pgmpy_fcover._backend.lower.losses import losses_of
 from pgmpy_fcover._backend.lower.mean_field import averaged, product_bound
-from pgmpy_fcover._backend.model.draws import table_means
 from pgmpy_fcover._backend.model.objective import Objective, scores_of
 from pgmpy_fcover._backend.model.problem import FactorGroup, assemble
 from pgmpy_fcover._backend.model.propagation import supported_states
@@ -71,7 +70,6 @@ def test_every_step_gives_what_the_copies_give(seed, monkeypatch):
         lambda p: logs_of(averaged(p, beliefs, clamped)),
         lambda p: product_bound(p, beliefs, Budget()),
         lambda p: losses_of(p, beliefs, allowed).variables,
-        lambda p: [] if p.has_zeros else np.concatenate([table_means(p, beliefs, *group) for group in p.groups]),
     ):
         np.testing.assert_allclose(measure(problem), measure(copied), atol=1e-10)
     assert sorted(formula_of(problem, Budget()).clauses) == sorted(formula_of(copied, Budget()).clauses)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import chisquare
 
-from pgmpy_fcover._backend.minibucket.descent import BucketDescent
+from pgmpy_fcover._backend.minibucket.descent import Descent
 from pgmpy_fcover._backend.minibucket.proposal import Proposal
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic
@@ -55,7 +55,7 @@ class Case:
 
     def proposal(self, passes=6):
         plan = plan_buckets(self.problem, Heuristic(self.free.tolist()), 4, 2**24, Budget())
-        run = BucketDescent(self.problem, plan.tree, plan.price)
+        run = Descent(self.problem, plan.tree, plan.price)
         for _ in range(passes):
             run.advance(Budget())
         assert not plan.tree.is_exact

@@ -10,7 +10,6 @@ import pytest
 from pgmpy.models import ClusterGraph
 
 from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, FractionalCoveringInference, read_uai, spin_glass
-from pgmpy_fcover._backend.large import suitability
 from pgmpy_fcover._backend.map import toulbar2
 from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.sampling import samplers
@@ -122,10 +121,8 @@ def test_a_small_query_adds_its_proof_that_z_is_zero(call):
     assert infer.tighten(time_limit=0).upper_bound == -math.inf
 
 
-def test_a_very_large_model_shares_its_proofs(monkeypatch):
-    for module in (suitability, session):
-        monkeypatch.setattr(module, "FEWEST_VARIABLES", 10)
-    monkeypatch.setattr(suitability, "_NARROW_BITS", 0)
+def test_a_very_large_model_shares_its_proofs(regime):
+    regime.large_models()
     infer = ConditionalCoveringInference(spin_glass(6, coupling=100), max_region_states=4)
     best = infer.map_estimate()
     assert infer.tighten(time_limit=0).upper_bound <= best.upper_bound + 36 * math.log(2) + 1e-9

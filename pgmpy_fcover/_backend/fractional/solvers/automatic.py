@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...conditional.solver import MOST_FACTORS_TO_TRY_WHOLE, ConditionalMethod, ConditionalSolver
+from ...conditional.solver import MOST_FACTORS_TO_TRY_WHOLE, ConditionalMethod
 from ...exact.pricing import storing_seconds
-from ...large.suitability import is_forest, is_likely_exact
 from ...model.arrays import IntArray
-from ...model.graph import components_of
+from ...model.flat import is_slow_in_python
+from ...model.graph import components_of, cycle_count, front_bits
 from ...model.problem import Problem
 from ...model.sat import InfeasibleError
 from ...runtime import prices
@@ -37,6 +37,9 @@ from .wide import WideSolver
 
 # If factors have this many entries on average, few variables fit in a table, and growing small regions gains sooner.
 _LARGE_FACTOR = 100
+# Elimination is likely to fit with no more cycles than this for each variable, or with a front of so few bits.
+_CYCLES_PER_VARIABLE = 0.1
+_NARROW_BITS = 26
 
 
 class _SmallRegions:
@@ -65,7 +68,8 @@ class AutomaticSolver(WideSolver):
         self._schedule: WideSchedule | None = None
         self._scheduler = Scheduler([self._growing], conditional.default_work)
         # A call looks for an elimination, or prepares wide regions, only if it has more seconds left than these.
-        self._search_needs, self._wide_needs = prices.VARIABLE * problem.factor_count, 0.0
+        price_ratio = prices.COMPILED_RATIO if is_slow_in_python(problem) else 1.0
+        self._search_needs, self._wide_needs = price_ratio * prices.VARIABLE * problem.factor_count, 0.0
         self._has_opened, self._pace = False, Pace()
 
     @property
@@ -87,9 +91,7 @@ class AutomaticSolver(WideSolver):
         return outlook._replace(regions_can_grow=can_grow, has_wide_regions=self._bound is not None)
 
     def start(self, budget: Budget) -> None:
-        # On a large model, looking for an elimination takes several times as long as a bound from small regions.
-        is_quick = self.problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE
-        if not self._has_opened and self._small.wired is None and (is_quick or is_forest(self.problem)):
+        if not self._has_opened and self._small.wired is None and self._is_quick_to_open:
             self._open(budget, 0.0)
         if self._solved is None and self._bound is None:
             self._small.start(budget)
@@ -105,15 +107,21 @@ class AutomaticSolver(WideSolver):
         if self._solved is None and self._bound is None and not self._is_refuted:
             self._small.settle(budget)
 
+    @property
+    def _is_quick_to_open(self) -> bool:
+        """In plain Python, looking for an elimination takes several times as long as a bound from small regions."""
+        problem = self.problem
+        return (
+            problem.factor_count <= MOST_FACTORS_TO_TRY_WHOLE or is_slow_in_python(problem) or not cycle_count(problem)
+        )
+
     def _open(self, budget: Budget, further_seconds: float) -> None:
         """Presolve and try the plain orders, if the deadline leaves time for that and for what would follow."""
         if (seconds := budget.seconds_to_deadline) > self._search_needs + further_seconds:
             # If the deadline interrupts the work, this keeps calls of the same length from repeating it.
             self._search_needs = SECOND_CHANCE * seconds if seconds < math.inf else 0.0
-            if isinstance(self.conditional, ConditionalSolver) or self._is_likely_exact:
-                self._eliminate_if_easy(budget)
-            if isinstance(self.conditional, ConditionalSolver):
-                self._pace = self.conditional.presolved_solver.elimination.search.pace
+            self.conditional.eliminate_if_easy(budget)
+            self._pace = self.conditional.presolved_solver.elimination.search.pace
             self._has_opened = True
 
     def _seek_exact(self, horizon: Horizon, spent_on_covers: float) -> Horizon | None:
@@ -121,7 +129,7 @@ class AutomaticSolver(WideSolver):
         if not self._has_opened:
             self._open(horizon.budget, 0.0 if self._is_likely_exact else self._seconds_to_first_cover)
         share = horizon if self._solved is None else None
-        if self._has_opened and isinstance(self.conditional, ConditionalSolver):
+        if self._has_opened:
             share = self.conditional.seek_exact(horizon, spent_on_covers)
         if share is not None and self._schedule is None and self._is_wide_due(share):
             self._wide_needs = 0.0 if share.budget.is_counted else SECOND_CHANCE * share.remaining
@@ -132,7 +140,7 @@ class AutomaticSolver(WideSolver):
         if not self._has_opened or horizon.remaining < self._wide_needs:
             return False
         has_large_factors = self._entries_per_factor > _LARGE_FACTOR and not self._growing.has_converged
-        seconds = self._pace.seconds(self._least_work, horizon.budget)
+        seconds = self._pace.seconds(least_work(self.conditional.presolved.problem), horizon.budget)
         return seconds <= (TRIAL_SHARE / 2 if has_large_factors else 1.0) * horizon.remaining
 
     @cached_property
@@ -143,17 +151,13 @@ class AutomaticSolver(WideSolver):
 
     @cached_property
     def _is_likely_exact(self) -> bool:
-        return is_likely_exact(self.problem)
+        problem = self.problem
+        return cycle_count(problem) <= _CYCLES_PER_VARIABLE * problem.free_count or front_bits(problem) <= _NARROW_BITS
 
     @cached_property
     def _entries_per_factor(self) -> float:
         joint = [tables for _, tables in self.problem.groups if tables.ndim > 2]
         return sum(tables.size for tables in joint) / max(sum(map(len, joint)), 1)
-
-    @property
-    def _least_work(self) -> float:
-        conditional = self.conditional
-        return least_work(conditional.presolved.problem if isinstance(conditional, ConditionalSolver) else self.problem)
 
     def _open_schedule(self, horizon: Horizon) -> None:
         """Schedule the components that are too wide, unless the presolve proves that Z is 0."""

@@ -155,7 +155,7 @@ class ListedSolver(WideSolver):
         self._wide = wide
 
     def _eliminate(self, budget: Budget) -> None:
-        self._eliminate_if_easy(budget)
+        self.conditional.eliminate_if_easy(budget)
         while isinstance(solver := self.conditional, ConditionalSolver) and not (solver.exact or budget.expired):
             if (
                 solver.seek_exact(Horizon(budget, budget.remaining, budget.spent + budget.remaining), 0.0) is not None

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ...conditional.solver import ConditionalMethod, ConditionalSolver
-from ...large.solver import LargeSolver
 from ...model.arrays import BoolArray, FloatArray, groups_of
 from ...model.graph import components_of
 from ...model.problem import FactorGroup, Problem
@@ -39,7 +38,7 @@ class WideSolver(CoverSolver):
         self._is_refuted = False
 
     @cached_property
-    def conditional(self) -> ConditionalSolver | LargeSolver:
+    def conditional(self) -> ConditionalSolver:
         return self._method.solver_for(self.problem)
 
     @property
@@ -55,10 +54,9 @@ class WideSolver(CoverSolver):
     @property
     def _solved(self) -> Solver | None:
         """The solver that has eliminated every component. Its value is exact unless the presolve left a slack."""
-        solver = vars(self).get("conditional")
-        if isinstance(solver, ConditionalSolver) and not solver.exact:
-            return solver.presolved_solver if solver.presolved_solver.exact else None
-        return solver if solver is not None and solver.exact else None
+        if (solver := vars(self).get("conditional")) is None or solver.exact:
+            return solver
+        return solver.presolved_solver if solver.presolved_solver.exact else None
 
     @property
     def upper_bound(self) -> float:
@@ -132,12 +130,6 @@ class WideSolver(CoverSolver):
 
     def clamped_log_partition(self, allowed: BoolArray, budget: Budget) -> float | None:
         return None if self._solved is None else self.conditional.clamped_log_partition(allowed, budget)
-
-    def _eliminate_if_easy(self, budget: Budget) -> None:
-        if isinstance(conditional := self.conditional, ConditionalSolver):
-            conditional.eliminate_if_easy(budget)
-        else:
-            conditional.settle(budget)
 
 
 def _with_scopes(bound: WideBound, factors: Sequence[FactorGroup]) -> Listing:

@@ -77,7 +77,7 @@ class RegionOrders:
         own = (finder.min_fill(finder.patience(budget)), finder.sweep(budget))
         budget.check()
         ranks = [*(np.argsort(order.variables) for order in own), *(rank[copies.variables] for rank in self._ranks)]
-        candidates, found = [np.lexsort((rank, owner)).tolist() for rank in ranks], []
+        candidates, found = [np.lexsort((rank, owner)) for rank in ranks], []
         for start, stop in itertools.pairwise(copies.starts.tolist()):
             budget.check()
             best = min((finder.priced(order[start:stop], budget) for order in candidates), key=lambda o: o.log2_cost)
@@ -102,11 +102,11 @@ class EliminatedRegions:
         """Each region is given as its variables, in the order of elimination."""
         self.tables, self.copies, self.count = tables, (copies := tables.copies(orders)), len(orders)
         self._tree = tree = split_buckets(copies.structure(), Heuristic(range(len(copies.cards))), np.inf, budget)
-        sizes, parents = np.array(tree.sizes, dtype=float), np.array(tree.parents, dtype=np.intp)
+        sizes, parents = tree.sizes, tree.parents
         self._region_of_root = np.searchsorted(copies.starts, np.flatnonzero(parents < 0), side="right") - 1
-        self.largest_table = max(tree.sizes)
+        self.largest_table = int(sizes.max())
         links, entries = sizes[tree.homes].sum() + sizes[parents[parents >= 0]].sum(), tables.sizes[copies.tables].sum()
-        blocks = len(set(zip(tree.levels, copies.cards.tolist(), strict=True)))
+        blocks = len(set(zip(tree.levels.tolist(), copies.cards.tolist(), strict=True)))
         self.entries = float(sizes.sum())
         # The part of the price that smaller regions would not save.
         self.overhead = circuit_price(blocks, 0, 0) + prices.COPIED * float(entries)
@@ -141,6 +141,6 @@ class EliminatedRegions:
 
     def _compile(self, budget: Budget) -> CompiledTree:
         inputs, count = tables_over(self.copies.scopes, self.copies.cards, 0)
-        compiled = compile_tree(self.copies.cards, self._tree, inputs, np.array(self._tree.homes), count, budget)
+        compiled = compile_tree(self.copies.cards, self._tree, inputs, self._tree.homes, count, budget)
         budget.charge(COMPILING_PASSES * self.price)
         return compiled

@@ -7,10 +7,8 @@ import numpy as np
 from ...conditional.buckets import BucketSolver
 from ...conditional.solver import ConditionalSolver
 from ...exact.search import ExactSearch
-from ...large.solver import LargeSolver
-from ...model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined
-from ...model.graph import components_of
-from ...model.problem import FactorGroup, Problem
+from ...model.arrays import FloatArray, IntArray, groups_of, joined
+from ...model.graph import components_of, part_of
 from ...presolve.presolved import PresolvedModel
 from ...presolve.reduce import presolve_sum
 from ...runtime.budget import Budget
@@ -21,10 +19,8 @@ from .schedule import Followers
 from .tables import Tables
 
 
-def presolved_without_new_variables(conditional: ConditionalSolver | LargeSolver, budget: Budget) -> PresolvedModel:
+def presolved_without_new_variables(conditional: ConditionalSolver, budget: Budget) -> PresolvedModel:
     """Return the conditional method's presolve, or one without auxiliary variables, which no region could name."""
-    if isinstance(conditional, LargeSolver):
-        return PresolvedModel.trivial(conditional.problem)
     conditional.presolve(budget)
     if not conditional.presolved.adds_variables:
         return conditional.presolved
@@ -47,17 +43,17 @@ class PresolvedComponents:
         self.presolved, problem = presolved, presolved.problem
         search = ExactSearch(problem, limits.max_bytes, limits.seed)
         search.open(budget, limits.order_cache)
-        whole_orders = [np.array(order.variables, dtype=np.intp) for order in search.orders]
+        whole_orders = [order.variables for order in search.orders]
         free, self._labels = np.flatnonzero(problem.cards > 1), components_of(problem)
         components: list[IntArray] = [free[alike] for alike in groups_of(self._labels[free])]
         order = joined(choose(components, lambda: RegionOrders(Tables(problem), whole_orders)))
         self._is_solved = np.isin(np.arange(len(problem.cards)), order)
-        self._solved = BucketSolver(_part(problem, self._is_solved), limits, order.tolist())
+        self._solved = BucketSolver(part_of(problem, self._is_solved), limits, order)
         if not self._solved.solve_within(budget.counted(work)):
             budget.check()
             self._is_solved[:] = False
-            self._solved = BucketSolver(_part(problem, self._is_solved), limits)
-        rest = _part(problem, ~self._is_solved, problem.constant + self._solved.upper_bound)
+            self._solved = BucketSolver(part_of(problem, self._is_solved), limits)
+        rest = part_of(problem, ~self._is_solved, problem.constant + self._solved.upper_bound)
         is_covered = rest.cards > 1
         tables = Tables(rest, [scopes[is_covered[scopes].all(axis=1)] for scopes in shared])
         self.orders = RegionOrders(tables, [order[is_covered[order]] for order in whole_orders])
@@ -96,9 +92,3 @@ class PresolvedComponents:
         scope, belief = tables.scope(holders[0]), bound.beliefs[slice(*tables.starts[holders[0] : holders[0] + 2])]
         joint = marginal_of(belief.reshape(tables.cards[scope]), scope.tolist(), variables)
         return self.presolved.restriction.postsolve_joint(list(variables), joint)
-
-
-def _part(problem: Problem, kept: BoolArray, constant: float = 0.0) -> Problem:
-    """Return the problem on some whole components. The other variables keep their numbers, with one state."""
-    groups = (FactorGroup(scopes[kept[scopes[:, 0]]], tables[kept[scopes[:, 0]]]) for scopes, tables in problem.groups)
-    return Problem(np.where(kept, problem.cards, 1), tuple(group for group in groups if len(group.scopes)), constant)

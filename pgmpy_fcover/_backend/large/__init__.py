@@ -1,1 +1,0 @@
-"""Mini-buckets for very large models, planned many variables at a time. Start at solver.py."""
