@@ -16,6 +16,7 @@ SUITES = {
     "learning": "maximum likelihood beside pseudo-likelihood",
     "paper": "the paper's Figures 3 to 5, and its class's defaults; with a folder, on its models",
     "large": "a million spins, a large image, time limits, and with --weights a Boltzmann machine",
+    "kernels": "what compiled code gains, and what compiling costs",
     "speed": "sweeps, passes, threads and batches; with a folder, also sweeps on its models",
 }
 
@@ -36,7 +37,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", category=FutureWarning)
     from pgmpy import config
 
-    from .instances import instances_in
+    from .instances import instances_in, load_kernels
     from .report import Report
 
     if arguments.folder is not None and not instances_in(arguments.folder, arguments.models):
@@ -45,6 +46,7 @@ def main() -> None:
     parts = importlib.import_module(f".{arguments.suite}", __package__).PARTS
     for name in set(arguments.only or ()) - parts.keys():
         parser.error(f"{arguments.suite} has no part {name!r}; it has {', '.join(parts)}")
+    load_kernels()
     for name in arguments.only or parts:
         parts[name](arguments, Report(arguments.output, f"{arguments.suite}-{name}"))
 

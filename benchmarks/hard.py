@@ -12,7 +12,7 @@ from pgmpy_fcover import ConditionalCoveringInference
 from .instances import Instance, instances_in
 from .report import Report, fixed
 
-LIMITS = (1, 3, 10)
+LIMITS = (1, 3)
 
 
 def width(instance: Instance, time_limit: float) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """A folder of UAI models with what is known about them, and the paper's regions."""
 
 import csv
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pgmpy_fcover import FractionalCoveringInference, read_uai, read_uai_evidence
+from pgmpy_fcover import (
+    ConditionalCoveringInference,
+    FractionalCoveringInference,
+    read_uai,
+    read_uai_evidence,
+    spin_glass,
+)
 
 
 @dataclass
@@ -85,6 +92,15 @@ def with_one_ninth(model: Any, side: int, **options: Any) -> FractionalCoveringI
     loads = np.bincount([variable for region in cover for variable in region])
     cover |= {(variable,): 1 - load / 9 for variable, load in enumerate(loads.tolist())}
     return FractionalCoveringInference(model, squares(side), covering_numbers=cover, **options)
+
+
+def load_kernels() -> None:
+    """Load Numba, so that no result depends on which model came first."""
+    infer = ConditionalCoveringInference(spin_glass(130, as_arrays=True))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba had to compile")
+        infer.estimate(time_limit=1)
+        infer.map_estimate(time_limit=2)
 
 
 def solver_of(infer: Any, evidence: dict[int, int] | None = None) -> Any:

@@ -22,6 +22,7 @@ from .report import Report, fixed
 from .speed import CLASSES
 
 _FLIPPED, _SMOOTHNESS = 0.15, 1.2
+_CHAIN = 1_500_000
 
 
 def _bound_of_grid(name: str, side: int) -> tuple[float, float, float, float]:
@@ -46,6 +47,17 @@ def _scale(sides: list[int], report: Report) -> None:
             for side, (bound, seconds, before, peak) in zip(sides, runs, strict=True)
         ]
     report.table(rows)
+
+
+def _chain_bound() -> tuple[object, float, float, float]:
+    links = np.column_stack([np.arange(_CHAIN - 1), np.arange(1, _CHAIN)])
+    model = ArrayModel(np.full(_CHAIN, 4), [(links, np.random.default_rng(0).normal(size=(len(links), 4, 4)))])
+    return with_peak_memory(lambda: ConditionalCoveringInference(model).tighten(show_progress=False).exact)
+
+
+def chain(_: Namespace, report: Report) -> None:
+    is_exact, seconds, _, peak = in_fresh_process(_chain_bound)
+    report.say(f"A chain of {_CHAIN:,} with four states: exact is {is_exact}, in {seconds:.1f} s and {peak:.0f} MiB.")
 
 
 def noisy_face(side: int) -> tuple[np.ndarray, ArrayModel]:
@@ -137,8 +149,8 @@ def reading(_: Namespace, report: Report) -> None:
 
 
 PARTS = {
-    "scale": lambda _, report: _scale([100, 300], report),
-    "million": lambda _, report: _scale([100, 1000], report),
+    "scale": lambda _, report: _scale([100, 300, 1000], report),
+    "chain": chain,
     "image": image,
     "boltzmann": boltzmann,
     "limits": limits,
