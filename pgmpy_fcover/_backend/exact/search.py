@@ -34,7 +34,7 @@ _SEARCH_SHARE = 0.35
 # The search gets little time if the best plan would take this many times all the time.
 _HOPELESS_FACTOR = 10
 # A short call neither builds nor improves a tree that would take this many times all the time.
-_FAR_OUT_OF_REACH = 1e4
+_FAR_OUT_OF_REACH = 1e6
 # Rounds take turns to freeze the subtrees whose tables have up to these sizes, and anneal the rest.
 _FROZEN_ENTRIES = (128, 16, 1024)
 # A step holds its operands, their copies and its result at once.
