@@ -108,7 +108,7 @@ def test_every_question_has_an_answer_without_time(as_large):
 
 def test_tightening_grows_regions_until_they_are_exact(as_large, regime):
     regime.no_easy_exact_answer()
-    result = as_large(model := spin_glass(12), 2**14).tighten()
+    result = as_large(model := spin_glass(12), None).tighten()
     assert result.exact and result.initial_upper_bound > result.upper_bound
     assert result.upper_bound == pytest.approx(grid_log_z(model, 12))
 
