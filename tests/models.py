@@ -9,6 +9,7 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
 from pgmpy_fcover._adapter.model import read_model
+from tests.answers import Enumeration
 
 MarkovNetwork = getattr(models, "DiscreteMarkovNetwork", None) or models.MarkovNetwork
 
@@ -59,6 +60,17 @@ def hard_case(seed):
 def pairwise(edges, card=2, seed=0, spread=1.0):
     rng = np.random.default_rng(seed)
     return markov(*(factor(edge, np.exp(rng.uniform(-spread, spread, (card, card)))) for edge in edges))
+
+
+def mostly_weak(seed, count=11):
+    """A complete graph whose strong edges form a random ring, and its ln Z."""
+    rng = np.random.default_rng(seed)
+    ring, pairs = rng.permutation(count), list(itertools.combinations(range(count), 2))
+    model = markov(
+        *(factor(pair, np.exp(rng.normal(0, 0.002, (3, 3)))) for pair in pairs),
+        *(factor(pair, np.exp(rng.normal(0, 2, (3, 3)))) for pair in np.c_[ring, np.roll(ring, 1)].tolist()),
+    )
+    return model, Enumeration(model).log_z
 
 
 def chain(length, card=2, seed=0):

@@ -23,7 +23,7 @@ def summed_in_order(
         return None
     budget.charge(plan.price.pass_seconds / 2)
     passes = Descent(problem, plan.tree, plan.price).passes(budget)
-    return passes.forward(passes.even_parameters(), np.ones(len(problem.cards)), budget, scores=True), passes
+    return passes.forward(passes.first_parameters(), np.ones(len(problem.cards)), budget, scores=True), passes
 
 
 def joint_in_order(

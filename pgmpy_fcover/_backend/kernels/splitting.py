@@ -20,7 +20,8 @@ class TableArrays(NamedTuple):
     """The factors, and then the regions. Table ``t`` has the variables ``scopes[starts[t]:starts[t + 1]]``.
 
     ``homes`` has the region that takes each factor or message. ``input_starts`` delimits each region's ``inputs``.
-    ``following`` links the tables of one bucket, and later those of one region.
+    ``following`` links the tables of one bucket, and later those of one region. A table that is ``weak`` enlarges no
+    region, and the message of a region that has only such tables is weak too.
     """
 
     starts: Vector
@@ -31,6 +32,7 @@ class TableArrays(NamedTuple):
     latest: Vector
     input_starts: Vector
     inputs: Vector
+    weak: Vector
     scopes: Vector
 
 
@@ -87,7 +89,7 @@ def split(
     ``used`` counts the factors, all tables, the matches and the links. Its last two entries receive the tables and
     the variables of scopes that the next bucket may need.
     """
-    starts, sizes, _, levels, following, _, _, _, scopes = tables
+    starts, sizes, _, levels, following, _, _, _, _, scopes = tables
     cards, lasts, parts, factors = buckets.cards, buckets.lasts, buckets.parts, used[0]
     for bucket in range(first, last):
         count, length, level, table = 0, 1, 0, lasts[bucket]
@@ -105,7 +107,7 @@ def split(
         for position in range(count - 1, -1, -1):
             parts[position], table = table, following[table]
         _sort_messages(parts, count, sizes, factors, rules.open_regions)
-        used[1] = stop = _partition(rules, buckets, tables, count, factors, region)
+        used[1] = stop = _partition(rules, buckets, tables, bucket, count, factors, region)
         if count == 0:
             sizes[region], tables.latest[region] = cards[bucket], -1
             used[1] = stop = region + 1
@@ -172,7 +174,7 @@ def split_independent(
         if not holders.blocked[variable]:
             holders.blocked[variable], holders.heads[variable] = 2, -1
         _sort_messages(parts, count, tables.sizes, used[0], rules.open_regions)
-        used[1] = _partition(rules, buckets, tables, count, used[0], first)
+        used[1] = _partition(rules, buckets, tables, variable, count, used[0], first)
         for region in range(first, used[1]):
             scopes[starts[region]], stop, table = variable, starts[region] + 1, tables.latest[region]
             while table >= 0:
@@ -199,12 +201,16 @@ def _sort_messages(parts: Vector, count: int, sizes: Vector, factors: int, reach
 
 
 def _partition(
-    rules: SplittingRules, buckets: Buckets, tables: TableArrays, count: int, factors: int, first: int
+    rules: SplittingRules, buckets: Buckets, tables: TableArrays, bucket: int, count: int, factors: int, first: int
 ) -> int:
     """Take each table into the region that it enlarges least, or else into a new one. Return the regions' end."""
-    starts, sizes, homes, _, following, latest, _, _, scopes = tables
+    starts, sizes, homes, _, following, latest, _, _, weak, scopes = tables
     cards, masks, stamps, stop = buckets.cards, buckets.masks, buckets.stamps, first
-    for table in buckets.parts[:count]:
+    for turn in range(2 * count):
+        # The weak tables come in a second round.
+        table = buckets.parts[turn % count]
+        if weak[table] != turn // count:
+            continue
         scope = scopes[starts[table] + (table >= factors) : starts[table + 1]]
         for variable in scope:
             age = stop - stamps[variable]
@@ -217,12 +223,17 @@ def _partition(
             for variable in scope:
                 if not masks[variable] & bit:
                     growth *= cards[variable]
-            if (best == stop or growth < least) and (growth == 1 or growth * sizes[region] <= rules.max_states):
+            may_grow = growth * sizes[region] <= rules.max_states and (
+                not weak[table] or sizes[region] == cards[bucket]
+            )
+            if (best == stop or growth < least) and (growth == 1 or may_grow):
                 best, least = region, growth
         if best == stop:
             sizes[best], latest[best], least = sizes[table], -1, 1.0
             if table >= factors:
                 sizes[best] /= cards[scopes[starts[table]]]
+        if best == stop or sizes[best] == cards[bucket]:
+            weak[best] = weak[table]
         sizes[best] *= least
         for variable in scope:
             masks[variable] |= 1 << (stop - best)
@@ -249,7 +260,7 @@ def _write_region(
     rules: SplittingRules, buckets: Buckets, tables: TableArrays, bucket: int, region: int, offered: int
 ) -> None:
     """Write a region's inputs and its ascending scope, with the variables that it has room to borrow."""
-    starts, sizes, _, _, following, latest, input_starts, inputs, scopes = tables
+    starts, sizes, _, _, following, latest, input_starts, inputs, _, scopes = tables
     marks, start, table, count = buckets.marks, starts[region], latest[region], input_starts[region]
     scopes[start], stop = bucket, start + 1
     while table >= 0:

@@ -1,16 +1,17 @@
-"""Plan cuts that lose little and leave a given amount of exact work: cutsets, and slabs between minimum cuts."""
+"""Plan cuts that lose little and leave a given amount of exact work: cutsets, slabs and clusters."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, dijkstra, maximum_flow
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra, maximum_flow
 
 from ..exact.cutsets import cutset_of_order, greedy_cutset
 from ..exact.orders import Order, OrderFinder
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.graph import adjacency_of, graph_of, with_short_indices
+from ..model.graph import adjacency_of, checked_runs, colour_greedily, graph_of, with_short_indices
 from ..model.problem import Problem
 from ..runtime import prices
 from ..runtime.budget import Budget
@@ -21,6 +22,8 @@ from .structured import Cut, Remainder
 _THICKNESS = 1.6
 # A cutset is selected for a known order only if the order is at most this many bits too costly.
 _MOST_EXCESS_BITS = 36
+# A cluster's variables have this many times the bits of a round's entries, since few clusters are complete graphs.
+_CLUSTER_BITS = 2.5
 # Flows are whole numbers, in this unit of nats.
 _UNIT = 1e-3
 _UNCUTTABLE = 2**30
@@ -58,8 +61,10 @@ class CutPlanner:
 
     def plain(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
         """Clamp single variables."""
-        nothing = np.zeros(len(self._problem.cards), dtype=bool)
-        return self._narrowed(Cut(nothing, nothing), beliefs, losses, entries, budget)
+        count = len(self._problem.cards)
+        return self._narrowed(
+            Cut(np.zeros(count, dtype=bool), np.zeros(count, dtype=np.intp)), beliefs, losses, entries, budget
+        )
 
     def slabs(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan | None:
         """Cut slabs around a random variable first; ``None`` if the model is too compact for that."""
@@ -72,8 +77,13 @@ class CutPlanner:
         cut = slab_cut(self._problem, losses, depths / thickness + 2 * self._rng.random(), depths >= 0, budget)
         return self._narrowed(cut, beliefs, losses, entries, budget)
 
+    def clusters(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
+        """Cut the weak edges between clusters of strongly coupled variables first."""
+        sides = cluster_sides(self._problem, losses, _CLUSTER_BITS * math.log2(entries), budget)
+        return self._narrowed(Cut(np.zeros(len(sides), dtype=bool), sides), beliefs, losses, entries, budget)
+
     def _narrowed(self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
-        cut = Cut(cut.clamped | self._outside, cut.far)
+        cut = Cut(cut.clamped | self._outside, cut.sides)
         remainder = Remainder(self._problem, beliefs, cut, budget)
         clamped, order = self._clamped(remainder.problem, losses.variables, entries, budget)
         if clamped:
@@ -102,7 +112,7 @@ class CutPlanner:
 
 
 def _loss(cut: Cut, losses: Losses) -> float:
-    severed = (cut.far[losses.ends].sum(axis=1) == 1) & ~cut.clamped[losses.ends].any(axis=1)
+    severed = np.not_equal(*cut.sides[losses.ends.T]) & ~cut.clamped[losses.ends].any(axis=1)
     return float(losses.variables[cut.clamped].sum() + losses.edges[severed].sum())
 
 
@@ -119,11 +129,33 @@ def slab_cut(problem: Problem, losses: Losses, heights: FloatArray, reached: Boo
     return _minimum_cut(problem, losses, in_middle & odd, in_middle & ~odd, budget)
 
 
+def cluster_sides(problem: Problem, losses: Losses, most_bits: float, budget: Budget) -> IntArray:
+    """Join clusters along the strongest edges, up to so many bits each. Clusters that no edge joins share a side."""
+    count, labels = connected_components(_rigid_graph(problem), directed=False)
+    bits, ends = np.bincount(labels, np.log2(problem.cards)).tolist(), labels[losses.ends]
+    clusters = DisjointSet(range(count))
+    budget.charge(prices.SETUP + 2 * prices.FACTOR * (count + len(ends)))
+    for pair in ends[np.argsort(-losses.edges, kind="stable")].tolist():
+        one, other = map(clusters.__getitem__, pair)
+        if one != other and (total := bits[one] + bits[other]) <= most_bits:
+            clusters.merge(one, other)
+            bits[one] = bits[other] = total
+    roots = np.array([clusters[label] for label in range(count)])
+    joining = np.unique(np.sort(roots[ends], axis=1), axis=0)
+    around = csr_array((np.ones(joining.size), (joining.ravel(), np.arange(joining.size) // 2)), (count, len(joining)))
+    return colour_greedily(checked_runs(around.indices, around.indptr, budget), len(joining))[roots[labels]]
+
+
+def _rigid_graph(problem: Problem) -> csr_array:
+    """Return the graph of the factors that cannot be cut."""
+    return adjacency_of(len(problem.cards), (scopes[~is_edge(tables)] for scopes, tables in problem.groups))
+
+
 def _minimum_cut(problem: Problem, losses: Losses, far: BoolArray, near: BoolArray, budget: Budget) -> Cut:
     """Separate ``far`` from ``near``. In the network a variable is an entrance and an exit, joined by its loss."""
     count = len(problem.cards)
     source, sink, variables = 2 * count, 2 * count + 1, np.arange(count)
-    rigid = adjacency_of(count, (scopes[~is_edge(tables)] for scopes, tables in problem.groups)).tocoo()
+    rigid = _rigid_graph(problem).tocoo()
     arcs = [
         np.broadcast_arrays(variables, variables + count, losses.variables / _UNIT + 1),
         np.broadcast_arrays(rigid.row + count, rigid.col, _UNCUTTABLE),
@@ -140,4 +172,4 @@ def _minimum_cut(problem: Problem, losses: Losses, far: BoolArray, near: BoolArr
     reached = np.zeros(sink + 1, dtype=bool)
     reached[breadth_first_order(spare > 0, source, return_predecessors=False)] = True
     entered, left = reached[:count], reached[count:source]
-    return Cut(entered & ~left, left)
+    return Cut(entered & ~left, left.astype(np.intp))

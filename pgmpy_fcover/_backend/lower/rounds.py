@@ -70,6 +70,7 @@ class Rounds:
         self._mean: FloatArray = 1 / problem.cards[problem.state_owner]
         self._guide: FloatArray = self._mean
         self._slabs_pay: bool | None = None
+        self._clusters_pay = True
         self._tree_seconds = prices.GATHERED
         self.knows_its_speed = False
         # The estimated nats that the latest cut lost.
@@ -121,7 +122,7 @@ class Rounds:
         return None if solution is None else (solution.value, plan.remainder.is_whole and solution.is_complete)
 
     def _plan(self, beliefs: FloatArray, entries: float, noise: float, budget: Budget) -> CutPlan:
-        """Plan with slabs or without, whichever lost less when both were tried."""
+        """Plan with slabs, clusters or neither. A kind that has once lost more than another is not tried again."""
         choices = (beliefs > 0) | ~self._local.constrained[self._problem.state_owner]
         losses = losses_of(self._problem, self._mean + _GUIDE_WEIGHT * (self._guide - self._mean), choices)
         losses = losses._replace(
@@ -131,6 +132,10 @@ class Rounds:
         if slabs is not None and (self._slabs_pay or not self.fit(4, budget)):
             return slabs
         plain = self._planner.plain(beliefs, losses, entries, budget)
+        if self._clusters_pay and plain.loss and len(losses.edges) and self.fit(2, budget):
+            clusters = self._planner.clusters(beliefs, losses, entries, budget)
+            self._clusters_pay = clusters.loss < plain.loss
+            plain = clusters if self._clusters_pay else plain
         if slabs is None:
             return plain
         self._slabs_pay = slabs.loss < plain.loss

@@ -3,6 +3,8 @@
 1. Find a good assignment, and run mean field from it. On a large model, average the upper bound's split buckets.
 2. Run narrow rounds of structured mean field, each of which improves the beliefs of the next.
 3. Run wide rounds, which clamp fewer variables and so give the highest bound.
+
+Where many states are unlikely, these steps first run on the model without them.
 """
 
 import contextlib
@@ -20,8 +22,9 @@ from ..minibucket.tree import BucketTree
 from ..model.arrays import FloatArray, IntArray
 from ..model.flat import is_slow_in_python
 from ..model.objective import Objective
+from ..model.restriction import restrict_to_support
 from ..model.sat import InfeasibleError
-from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from .averaging import ascent
 from .local import MEAN_FIELD_SWEEPS, LocalSearch
@@ -36,6 +39,10 @@ _FRUITLESS_ROUNDS = 6
 _WORTHWHILE = 0.05
 # A wide round needs the time of this many narrow ones.
 _ROUNDS_PER_WIDE = 2.5
+# The unlikely states have this much belief in all, which is about the nats that leaving them out loses.
+_UNLIKELY_MASS = 0.03
+# They are left out if the others have at most this share of the bits.
+_FAR_SMALLER = 0.85
 
 
 class LowerBound:
@@ -68,7 +75,25 @@ class LowerBound:
             if (decoded := solver.likely_assignment(budget.fraction(PREPARATION_SHARE))) is not None:
                 self.offer(decoded)
         solver.rest()
+        self._improve_on_likely_states(guide, budget.fraction(ATTEMPT_SHARE))
         self.improve(guide, budget, try_exact=try_exact, orders=solver.good_orders(), tree=solver.tree)
+
+    def _improve_on_likely_states(self, guide: FloatArray, budget: Budget) -> None:
+        """Bound the sum over the likely states, which is a part of Z, if that makes the tables far smaller."""
+        problem, local, known = self._problem, self._local, self._offered
+        if known is None or is_slow_in_python(problem) or not self._rounds.fit(2, budget):
+            return
+        ranked = np.sort(guide)
+        is_likely = guide >= ranked[np.searchsorted(np.cumsum(ranked), _UNLIKELY_MASS)]
+        likely = restrict_to_support(problem, is_likely | problem.indicator(known))
+        if likely is None or np.log(likely.problem.cards).sum() > _FAR_SMALLER * np.log(problem.cards).sum():
+            return
+        part = LowerBound(LocalSearch(likely.problem, local.max_bytes, int(local.rng.integers(2**31))))
+        part.offer(likely.presolve_assignment(known))
+        try:
+            part.improve(guide[likely.kept], budget, try_exact=True)
+        finally:
+            self._record(part.value, False)
 
     def improve(
         self,

@@ -30,7 +30,7 @@ def solve_in_batches(problem: Problem, order: Sequence[int], max_bytes: float, b
         return None
     budget.charge(plan.price.pass_seconds)
     passes = Descent(problem, plan.tree, plan.price).passes(budget)
-    parameters = passes.even_parameters()
+    parameters = passes.first_parameters()
     log_z = passes.forward(parameters, np.ones(len(cards)), budget)
     # The likeliest state of each variable, given the later ones, is a possible one.
     assignment = passes.decode(budget) if zero_holders(problem).any() else None

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
 
-from ..model.arrays import BoolArray, FloatArray, IntArray
+from ..model.arrays import BoolArray, FloatArray, IntArray, groups_of, joined
 from ..model.draws import weights_of
 from ..model.problem import FactorGroup, Problem, assemble
 from ..model.restriction import restrict_to_support
@@ -16,13 +17,13 @@ from .mean_field import averaged
 
 
 class Cut(NamedTuple):
-    """The ``clamped`` variables, which are made independent of all others, and which of the others lie on the far side.
+    """The ``clamped`` variables, which are made independent of all others, and the side on which each other one lies.
 
-    Only edges, which are tables over two variables without a zero, may join the two sides.
+    Only edges, which are tables over two variables without a zero, may join two sides.
     """
 
     clamped: BoolArray
-    far: BoolArray
+    sides: IntArray
 
 
 class Solution(NamedTuple):
@@ -40,9 +41,9 @@ ExactSolver = Callable[[Problem, bool], Solution | None]
 
 
 class Remainder:
-    """The two sides of a cut, once its clamped variables are averaged over ``beliefs``, which must leave Z above 0.
+    """The sides of a cut, once its clamped variables are averaged over ``beliefs``, which must leave Z above 0.
 
-    ``problem`` has both sides, without the edges between them.
+    ``problem`` has all sides, without the edges between them.
     """
 
     def __init__(self, source: Problem, beliefs: FloatArray, cut: Cut, budget: Budget) -> None:
@@ -52,28 +53,24 @@ class Remainder:
         restriction = restrict_to_support(averaged(source, beliefs, cut.clamped))
         assert restriction is not None
         self._restriction, rest = restriction, restriction.problem
-        self._edges: list[FactorGroup] = []
-        groups = []
-        for scopes, tables in rest.groups:
-            far = cut.far[scopes]
-            severed = far.any(axis=1) & ~far.all(axis=1)
-            groups.append(
-                FactorGroup(scopes[~severed], tables[~severed]) if severed.any() else FactorGroup(scopes, tables)
-            )
-            if severed.any():
-                turned = severed & far[:, 0]
-                self._edges.append(FactorGroup(scopes[severed & ~turned], tables[severed & ~turned]))
-                self._edges.append(FactorGroup(scopes[turned, ::-1], tables[turned].swapaxes(1, 2)))
-        self.problem = Problem(rest.cards, tuple(group for group in groups if len(group.scopes)), rest.constant)
+        inner, edges = [], []
+        for group in rest.groups:
+            is_severed = cut.sides[group.scopes[:, 0]] != cut.sides[group.scopes[:, -1]]
+            inner += [] if is_severed.all() else [group.only(~is_severed)]
+            edges += [group.only(is_severed)] if is_severed.any() else []
+        self.problem, self._edges = (
+            Problem(rest.cards, tuple(inner), rest.constant),
+            _edge_matrix(rest, edges, cut.sides),
+        )
 
     @property
     def is_whole(self) -> bool:
         """Whether nothing is cut, so that the bound is ln Z."""
-        return not self._edges and not self.cut.clamped.any()
+        return not self._edges.nnz and not self.cut.clamped.any()
 
     def solve(self, solver: ExactSolver) -> Solution | None:
-        """Return the bound ``E_q[log potential] + H(q)``, where ``q`` is exact on each side given the other."""
-        solution = self._solve_in_turn(solver) if self._edges else solver(self.problem, False)
+        """Return the bound ``E_q[log potential] + H(q)``, where ``q`` is exact on each side given the others."""
+        solution = self._solve_in_turn(solver) if self._edges.nnz else solver(self.problem, False)
         if solution is None or solution.beliefs is None:
             return solution
         source, restriction, clamped = self._source, self._restriction, self.cut.clamped
@@ -86,37 +83,42 @@ class Remainder:
         return Solution(solution.value, beliefs, assignment)
 
     def _solve_in_turn(self, solver: ExactSolver) -> Solution | None:
-        """Solve the near side in the fields of the far side's old beliefs, then the far side in those of the near."""
-        problem, far, restriction = self.problem, self.cut.far, self._restriction
-        owner = problem.state_owner
-        places = restriction.kept + (self._source.state_starts - restriction.source.state_starts)[owner]
-        beliefs = self._beliefs[places]
-        fields = [self._fields(pairs, tables, beliefs) for pairs, tables in self._edges]
-        first = solver(self._side(~far, fields), True)
-        if first is None or first.beliefs is None:
-            return None
-        beliefs[~far[owner]] = first.beliefs[~far[np.repeat(np.arange(len(far)), np.where(far, 1, problem.cards))]]
-        # The fields only shaped the near side. The edges themselves are counted, exactly, on the far side.
-        shaping = sum(
-            float((logs * weights_of(problem, beliefs, at[:, 0], logs.shape[1])).sum()) for at, logs in fields
-        )
-        fields = [self._fields(pairs[:, ::-1], tables.swapaxes(1, 2), beliefs) for pairs, tables in self._edges]
-        if (second := solver(self._side(far, fields), False)) is None:
-            return None
-        value = problem.constant + first.value - shaping + second.value
-        if second.beliefs is None:
-            return Solution(value)
-        beliefs[far[owner]] = second.beliefs[far[np.repeat(np.arange(len(far)), np.where(far, problem.cards, 1))]]
-        if first.assignment is None or second.assignment is None:
-            return Solution(value, beliefs)
-        return Solution(value, beliefs, np.where(far, second.assignment, first.assignment))
+        """Solve each side in the fields of the earlier sides' new beliefs, and of the later sides' old ones."""
+        problem, sides, restriction, edges = self.problem, self.cut.sides, self._restriction, self._edges
+        owner, value, assignment = problem.state_owner, problem.constant, np.zeros_like(problem.cards)
+        beliefs = self._beliefs[restriction.kept + (self._source.state_starts - restriction.source.state_starts)[owner]]
+        numbers, is_decoded = np.unique(sides).tolist(), True
+        for side in numbers:
+            members, shaping = sides == side, edges @ beliefs
+            part = self._side(members, shaping + edges.T @ beliefs)
+            if (solved := solver(part, side != numbers[-1])) is None:
+                return None
+            value += solved.value
+            if solved.beliefs is None:
+                return Solution(value) if side == numbers[-1] else None
+            own = members[owner]
+            beliefs[own] = solved.beliefs[members[part.state_owner]]
+            # The later sides only shaped this one. Their edges are counted, exactly, when their turn comes.
+            value -= float(shaping[own] @ beliefs[own])
+            assignment[members] = 0 if solved.assignment is None else solved.assignment[members]
+            is_decoded &= solved.assignment is not None
+        return Solution(value, beliefs, assignment if is_decoded else None)
 
-    def _fields(self, pairs: IntArray, tables: FloatArray, beliefs: FloatArray) -> FactorGroup:
-        """Average edges over the beliefs of their second ends."""
-        weights = weights_of(self.problem, beliefs, pairs[:, 1], tables.shape[2])
-        return FactorGroup(pairs[:, :1], np.einsum("eab,eb->ea", tables, weights))
+    def _side(self, members: BoolArray, fields: FloatArray) -> Problem:
+        problem, variables = self.problem, np.flatnonzero(members)
+        groups = [group.only(rows) for group in problem.groups if (rows := members[group.scopes[:, 0]]).any()]
+        for alike in map(variables.__getitem__, groups_of(problem.cards[variables])):
+            groups.append(FactorGroup(alike[:, None], weights_of(problem, fields, alike, problem.cards[alike[0]])))
+        return assemble(np.where(members, problem.cards, 1), groups)
 
-    def _side(self, members: BoolArray, fields: list[FactorGroup]) -> Problem:
-        own = [FactorGroup(s[members[s[:, 0]]], t[members[s[:, 0]]]) for s, t in self.problem.groups]
-        groups = (group for group in (*own, *fields) if len(group.scopes))
-        return assemble(np.where(members, self.problem.cards, 1), groups)
+
+def _edge_matrix(problem: Problem, edges: list[FactorGroup], sides: IntArray) -> coo_array:
+    """Return the edges' logs in a matrix over states. A row is a state of the end that lies on the earlier side."""
+    rows, columns = [], []
+    for scopes, tables in edges:
+        one, other = problem.state_starts[scopes.T, None, None] + np.indices(tables.shape[1:])[:, None]
+        is_turned = np.greater(*sides[scopes.T])[:, None, None]
+        rows.append(np.where(is_turned, other, one).ravel())
+        columns.append(np.where(is_turned, one, other).ravel())
+    logs = joined([np.ravel(tables) for _, tables in edges], float)
+    return coo_array((logs, (joined(rows), joined(columns))), shape=(len(problem.state_owner),) * 2)

@@ -119,7 +119,7 @@ class Relaxation:
         self._schedule.release()
         passes = Descent(objective.problem, plan.tree, plan.price).passes(budget)
         budget.charge(plan.price.pass_seconds / 2)
-        maximum = passes.forward(passes.even_parameters(), objective.summed.astype(float), budget, scores=True)
+        maximum = passes.forward(passes.first_parameters(), objective.summed.astype(float), budget, scores=True)
         return BoundUpdate(maximum, passes.decode(budget), maximum)
 
     def tighten(self, budget: Budget, entropy: float = math.inf) -> Iterator[BoundUpdate]:

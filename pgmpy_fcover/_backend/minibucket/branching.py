@@ -18,6 +18,7 @@ from .runs import Run
 from .schedule import SizeSchedule
 from .sizing import fit_buckets
 from .splitting import Heuristic
+from .strengths import Strengths
 from .tree import BucketTree
 
 # A branch starts without shifts, so it gets as many passes as the root had, within this range.
@@ -56,6 +57,9 @@ class Bounder:
             return Branch(problem.constant + float(np.log(problem.cards).sum()), excluded, ())
         order = np.asarray(self.heuristic.order)
         heuristic = self.heuristic._replace(order=order[problem.cards[order] > 1])
+        if heuristic.strengths is not None:
+            beliefs = heuristic.strengths.beliefs[restriction.kept]
+            heuristic = heuristic._replace(strengths=Strengths(problem, beliefs, budget))
         plan = fit_buckets(problem, heuristic, math.inf, self._max_bytes, math.inf, budget, self._states)
         run = Descent(problem, plan.tree, plan.price)
         for _ in range(1 if plan.tree.is_exact else self._passes):

@@ -70,7 +70,7 @@ class CompiledPasses(Passes):
         """
         if updates:
             self._backward(budget, beliefs)
-        self._parameters = Parameters(_NOTHING, self.even_parameters().shares)
+        self._parameters = Parameters(_NOTHING, self.first_parameters().shares)
         self._weights, run = np.full(len(self.tree.sizes), temperature), compiled(kernels.average, budget)
         entropy = sum(run(*self._state, beliefs, temperature, updates, *each) for each in self._ranges(budget))
         return self._total() + temperature * entropy

@@ -13,7 +13,7 @@ from .passes import Parameters, Passes
 from .splitting import BucketPrice
 from .tree import BucketTree
 
-# A region's weight keeps at least this part of an even share at first, since small weights make matching overshoot.
+# A region's weight keeps at least this part of its first share, since small weights make matching overshoot.
 _FIRST_FLOOR = 0.6
 # That floor shrinks by this factor in each pass, down to the last floor.
 _FLOOR_DECAY = 0.85
@@ -115,7 +115,7 @@ class Descent:
     def _next_parameters(self, passes: Passes) -> Parameters:
         """Carry the shifts on by momentum, and take an exponentiated-gradient step on the shares."""
         if self.latest is None:
-            return passes.even_parameters()
+            return passes.first_parameters()
         shifts, shares = self.latest.shifts.copy(), self.latest.shares
         if self._earlier_shifts is not None and self._streak > 2:
             shifts -= self._earlier_shifts
@@ -128,5 +128,5 @@ class Descent:
         self._gradient, self._rates = gradient, np.clip(self._rates * np.where(steady, 1.25, 0.6), *_RATES)
         change = np.clip(self._step * self._rates * np.sqrt(shares) * gradient, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         floor = max(_FIRST_FLOOR * _FLOOR_DECAY ** len(self.trajectory), _LAST_FLOOR)
-        shares = np.maximum(shares * np.exp(-change), floor / np.bincount(bucket)[bucket])
+        shares = np.maximum(shares * np.exp(-change), floor * self.tree.first_shares)
         return Parameters(shifts, shares / np.bincount(bucket, shares)[bucket])

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..exact.orders import Order, OrderFinder
 from ..kernels.compiling import is_worth_compiling
+from ..model.arrays import FloatArray
 from ..model.problem import Problem
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .adapted_order import adapting_seconds
 from .splitting import Heuristic
+from .strengths import Strengths
 
 # A style is how many variables a region borrows.
 PLAIN, BORROWING = 0, 3
@@ -45,6 +47,9 @@ class Heuristics:
         self._rng = np.random.default_rng([source.seed, 1])
         self._may_adapt = may_adapt and not fixed_order
         self._tried: set[tuple[int, int]] = set()
+        self._ranked: Strengths | None = None
+        # The beliefs under which the factors were last ranked for a run.
+        self._beliefs: FloatArray | None = None
 
     def first(self, style: int) -> Heuristic:
         """Return the greedy order, which splits best far more often than a narrower sweep does."""
@@ -58,8 +63,12 @@ class Heuristics:
         self._may_adapt = False
         return Heuristic(self.source.orders[0].variables, PLAIN, adapts=True)
 
-    def fresh(self, leading: Heuristic, budget: Budget, *, varies_style: bool) -> Heuristic | None:
-        """Return an untried variation on the ``leading`` heuristic."""
+    def fresh(
+        self, leading: Heuristic, beliefs: FloatArray | None, budget: Budget, *, varies_style: bool
+    ) -> Heuristic | None:
+        """Return an untried variation on the ``leading`` heuristic, which gave those ``beliefs``."""
+        if beliefs is not None and not self._fixed_order and (strengths := self._strengths(leading, beliefs, budget)):
+            return Heuristic(self.source.orders[0].variables, strengths=strengths)
         if leading.borrowed == PLAIN and (adapted := self.adapted(budget)) is not None:
             return adapted
         orders = self.source.orders
@@ -73,6 +82,22 @@ class Heuristics:
                 if is_new:
                     return Heuristic(variables, style)
         return None
+
+    def _strengths(self, leading: Heuristic, beliefs: FloatArray, budget: Budget) -> Strengths | None:
+        """Rank the factors once, early if most are weak. While that leads, rank them again under newer beliefs."""
+        problem, ranked = self.source.problem, self._ranked
+        if leading.strengths is not None:
+            if beliefs is self._beliefs:
+                return None
+            self._beliefs = beliefs
+            return Strengths(problem, (beliefs + leading.strengths.beliefs) / 2, budget)
+        if self._beliefs is not None or (ranked is not None and len(self._tried) < _PLAIN_ORDERS):
+            return None
+        self._ranked = Strengths(problem, beliefs, budget)
+        if ranked is None and not self._ranked.are_mostly_weak:
+            return None
+        self._beliefs = beliefs
+        return self._ranked
 
     def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, int]]:
         orders, style, tried = self.source.orders, leading.borrowed, len(self._tried)

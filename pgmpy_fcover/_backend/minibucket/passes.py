@@ -38,9 +38,8 @@ class Passes(ABC):
         # The belief of each column, from the last backward pass.
         self._marginals = np.ones(len(self._messages))
 
-    def even_parameters(self) -> Parameters:
-        counts = np.diff(self.tree.buckets)
-        return Parameters(np.zeros(self.tree.match_sizes[self.tree.link_matches].sum()), np.repeat(1 / counts, counts))
+    def first_parameters(self) -> Parameters:
+        return Parameters(np.zeros(self.tree.match_sizes[self.tree.link_matches].sum()), self.tree.first_shares)
 
     def forward(
         self,

@@ -196,7 +196,10 @@ class SizeSchedule:
     ) -> bool:
         best = self.best
         assert best is not None
-        heuristic = self._heuristics.fresh(best.plan.heuristic, budget, varies_style=not best.plan.is_time_bound)
+        beliefs = best.beliefs if self._objective is None else None
+        heuristic = self._heuristics.fresh(
+            best.plan.heuristic, beliefs, budget, varies_style=not best.plan.is_time_bound
+        )
         if heuristic is None:
             return False
         return self._begin(self._fit(heuristic, pass_seconds, budget, best.plan.max_states, most), is_challenger)

@@ -14,6 +14,7 @@ from ..runtime import prices
 from ..runtime.budget import Budget
 from .adapted_order import adapted_order
 from .storage import empty_buckets, factor_tables, ints, make_room
+from .strengths import Strengths
 from .tree import BucketTree
 
 # A table is offered to this many of the latest regions, so that a bucket with thousands does not take quadratic time.
@@ -42,19 +43,22 @@ class Heuristic(NamedTuple):
     borrowed: int = 0
     # If set, an order that suits the size of the regions takes the place of ``order``.
     adapts: bool = False
+    # If given, an order for the strong factors takes its place, and weak factors enlarge no region.
+    strengths: Strengths | None = None
 
 
 def split_buckets(problem: Problem, heuristic: Heuristic, max_states: float, budget: Budget) -> BucketTree:
     """Build the mini-buckets. Only a factor that is larger than ``max_states`` makes a larger region."""
     rules = SplittingRules(float(max_states), heuristic.borrowed, _OPEN_REGIONS, _PARTNERS, _PARTNER_WINDOW)
     order = adapted_order(problem, rules, budget) if heuristic.adapts else np.asarray(heuristic.order, dtype=np.intp)
-    buckets, tables, factors = (
-        empty_buckets(problem.cards[order], rules),
-        factor_tables(problem, order),
-        problem.factor_count,
-    )
-    by_size = np.argsort(-tables.sizes[:factors], kind="stable")
-    runner(fill_buckets, python_seconds(problem), budget).run(tables, buckets.lasts, by_size)
+    factors, strengths = problem.factor_count, heuristic.strengths
+    if strengths is not None:
+        is_strong, (order, *_) = strengths.strong_part(max_states, budget)
+    buckets, tables = empty_buckets(problem.cards[order], rules), factor_tables(problem, order)
+    if strengths is not None:
+        tables.weak[:factors] = ~is_strong
+    ranked = np.argsort(-(tables.sizes[:factors] if strengths is None else strengths.values), kind="stable")
+    runner(fill_buckets, python_seconds(problem), budget).run(tables, buckets.lasts, ranked)
     matches = Agreements(*(ints(len(order) + 2) for _ in Agreements._fields))
     run, price_ratio = runner(split, python_seconds(problem), budget)
     used, done = np.array([factors, factors, 0, 0, 0, 0]), 0
@@ -95,6 +99,7 @@ def _finished(order: IntArray, cards: IntArray, tables: TableArrays, matches: Ag
         tables.sizes[factors:count].copy(),
         np.where(sends, tables.homes[factors:count] - factors, -1),
         tables.levels[factors:count].copy(),
+        tables.weak[factors:count] > 0,
         tables.homes[:factors] - factors,
         tables.input_starts[factors : count + 1].copy(),
         tables.inputs,

@@ -41,6 +41,7 @@ def factor_tables(problem: Problem, order: IntArray) -> TableArrays:
         latest=ints(room),
         input_starts=ints(room),
         inputs=ints(room),
+        weak=ints(room),
         scopes=ints(len(variables) + 10 * len(order)),
     )
     tables.starts[: factors + 1], tables.scopes[: len(variables)] = starts, place[variables]

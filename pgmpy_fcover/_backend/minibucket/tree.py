@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray, IntArray, Scope, groups_of, runs_of
+from ..model.arrays import BoolArray, FloatArray, IntArray, Scope, groups_of, runs_of
+
+# A weak region starts with this part of the weight of a strong one.
+_WEAK_SHARE = 0.1
 
 
 class Match(NamedTuple):
@@ -26,7 +29,8 @@ class BucketTree:
 
     ``parents`` holds the region that receives each message, or -1 for a constant, and ``homes`` the region of each
     factor. ``input_starts`` delimits the tables that each region takes in. Regions of one of the ``levels`` do not
-    depend on each other. Each link joins a region to a match, and links are sorted by region.
+    depend on each other. One that ``is_weak`` holds only weak factors. Each link joins a region to a match, and links
+    are sorted by region.
     """
 
     order: IntArray
@@ -36,6 +40,7 @@ class BucketTree:
     sizes: FloatArray
     parents: IntArray
     levels: IntArray
+    is_weak: BoolArray
     homes: IntArray
     input_starts: IntArray
     inputs: IntArray
@@ -54,6 +59,12 @@ class BucketTree:
     def variable_of(self) -> IntArray:
         """The variable that each region sums out."""
         return np.repeat(self.order, np.diff(self.buckets))
+
+    @property
+    def first_shares(self) -> FloatArray:
+        """Each region's share of its variable's weight, before any descent."""
+        counts, own = np.diff(self.buckets), np.where(self.is_weak, _WEAK_SHARE, 1.0)
+        return own / np.repeat(np.add.reduceat(own, self.buckets[:-1]), counts)
 
     @property
     def members(self) -> tuple[IntArray, IntArray]:

@@ -10,15 +10,15 @@ from scipy.special import entr, softmax
 from pgmpy_fcover import ConditionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.exact.orders import OrderFinder
 from pgmpy_fcover._backend.lower import rounds
-from pgmpy_fcover._backend.lower.cut_planning import CutPlanner, slab_cut
+from pgmpy_fcover._backend.lower.cut_planning import CutPlanner, cluster_sides, slab_cut
 from pgmpy_fcover._backend.lower.local import LocalSearch
 from pgmpy_fcover._backend.lower.losses import losses_of
 from pgmpy_fcover._backend.lower.schedule import LowerBound
 from pgmpy_fcover._backend.lower.side_solvers import solve_by_tree, solve_in_batches
-from pgmpy_fcover._backend.lower.structured import Remainder
+from pgmpy_fcover._backend.lower.structured import Cut, Remainder
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack
-from tests.models import factor, hard_case, markov, pairwise, problem_of, random_model
+from tests.models import factor, hard_case, markov, mostly_weak, pairwise, problem_of, random_model
 
 
 def uniform(problem):
@@ -58,12 +58,14 @@ def test_a_lower_bound_around_cuts_lies_below_ln_z(seed, monkeypatch):
     assert not search.exact or search.value == pytest.approx(log_z)
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_two_sides_give_the_free_energy_of_their_distribution(seed):
+@pytest.mark.parametrize("seed", range(48))
+def test_the_sides_of_a_cut_give_the_free_energy_of_their_distribution(seed):
     problem, rng, budget = problem_of(ladder(seed)), np.random.default_rng(seed), Budget()
     count, owner = len(problem.cards), problem.state_owner
     losses = losses_of(problem, uniform(problem), owner >= 0)
     cut = slab_cut(problem, losses, np.arange(count) / 4 + rng.random(), np.ones(count, dtype=bool), budget)
+    if seed >= 24:
+        cut = Cut(np.zeros(count, dtype=bool), cluster_sides(problem, losses, 1 + seed % 4, budget))
     cut.clamped[rng.integers(count)] = True
     beliefs = rng.random(len(owner))
     beliefs[problem.state_starts[6:8]] = problem.cards[6:8] == 1
@@ -87,13 +89,37 @@ def test_two_sides_give_the_free_energy_of_their_distribution(seed):
             (along([v], beliefs[problem.states_of(v)]) for v in np.flatnonzero(members)), start=np.ones(())
         )
 
-    near = best_given(independent(cut.clamped | cut.far), ~cut.clamped & ~cut.far) * independent(cut.clamped)
-    joint = near * best_given(near, cut.far & ~cut.clamped)
+    joint = independent(cut.clamped)
+    for side in np.unique(cut.sides):
+        later = independent(~cut.clamped & (cut.sides > side))
+        joint = joint * best_given(joint * later, ~cut.clamped & (cut.sides == side))
     logs = sum(along(scope, table) for scope, table in problem.factors()) + problem.constant
     free_energy = (np.where(joint > 0, logs, 0) * joint).sum() + entr(joint).sum()
     assert batched.value == pytest.approx(free_energy) and by_tree.value == pytest.approx(free_energy)
     assert batched.beliefs[problem.states_of(count - 1)] == pytest.approx(joint.sum(axis=tuple(range(count - 1))))
     assert problem.score(batched.assignment) > -math.inf
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_both_bounds_are_close_where_most_edges_are_weak(seed):
+    model, log_z = mostly_weak(seed)
+    infer = ConditionalCoveringInference(model, max_region_states=81)
+    assert log_z <= infer.tighten(max_iter=150).upper_bound < log_z + 0.05
+    assert log_z - 0.05 < infer.log_partition_lower_bound() <= log_z + slack(log_z)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_misleading_guide_to_the_likely_states_costs_no_validity(seed):
+    model = random_model(seed, count=7, max_card=4, zeros=0.1 * (seed % 2))
+    problem, truth, rng = problem_of(model), Enumeration(model), np.random.default_rng(seed)
+    search = LowerBound(LocalSearch(problem, 2**24, seed))
+    best = np.array(np.unravel_index(truth.logs.argmax(), truth.logs.shape))[np.argsort(truth.names)]
+    search.offer(best)
+    guide = rng.random(len(problem.state_owner)) ** 30
+    search._improve_on_likely_states(
+        guide / np.bincount(problem.state_owner, guide)[problem.state_owner], Budget(work=1)
+    )
+    assert truth.logs.max() - 1e-9 <= search.value <= truth.log_z + slack(truth.log_z) and not search.exact
 
 
 @pytest.mark.parametrize("entries", [2**9, 2**11])

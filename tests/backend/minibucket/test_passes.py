@@ -11,6 +11,7 @@ from pgmpy_fcover._backend.minibucket.descent import Descent
 from pgmpy_fcover._backend.minibucket.passes import Parameters
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic
+from pgmpy_fcover._backend.minibucket.strengths import Strengths
 from pgmpy_fcover._backend.runtime import threads
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.answers import Enumeration, slack
@@ -20,7 +21,11 @@ from tests.models import hard_case, problem_of, random_model
 def descent(model, seed, max_states, batched_states):
     problem = problem_of(model)
     order = np.random.default_rng(seed).permutation(np.flatnonzero(problem.cards > 1)).tolist()
-    plan = plan_buckets(problem, Heuristic(order, seed % 3, adapts=seed % 7 == 6), max_states, math.inf, Budget())
+    heuristic = Heuristic(order, seed % 3, adapts=seed % 7 == 6)
+    if seed % 7 in (4, 5):
+        beliefs = np.random.default_rng(seed).random(len(problem.state_owner)) ** 8
+        heuristic = heuristic._replace(strengths=Strengths(problem, beliefs, Budget()))
+    plan = plan_buckets(problem, heuristic, max_states, math.inf, Budget())
     return Descent(problem, plan.tree, plan.price._replace(batched_states=batched_states))
 
 
@@ -89,7 +94,7 @@ def test_averaged_passes_rise_and_stay_under_ln_z_and_the_best_score(seed):
 def test_the_derivative_in_a_weight_is_the_conditional_entropy(batched_states):
     run = descent(spin_glass(3), 0, 4, batched_states)
     passes = run.passes(Budget())
-    shifts, shares = passes.even_parameters()
+    shifts, shares = passes.first_parameters()
 
     def bound(weights):
         return passes.forward(Parameters(shifts, weights), np.ones(9), Budget())
