@@ -1,5 +1,6 @@
 """An array model is checked, never changes, and gives the answers of the same model in pgmpy."""
 
+import itertools
 import math
 import pickle
 
@@ -153,6 +154,44 @@ def test_an_image_grid_scores_pixels_and_their_neighbours():
     for arguments, message in [((unary[0], down), "unary"), ((unary, across), "vertical="), ((unary, [1]), "pairwise")]:
         with pytest.raises(ValueError, match=message):
             image_grid(*arguments)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("shape", [(3, 4), (1, 3), (2, 3, 2), (1, 2, 2)])
+def test_each_direction_of_a_grid_has_its_own_scales(shape, diagonal):
+    rng = np.random.default_rng(0)
+    unary, (table, down) = rng.normal(size=(*shape, 2)), rng.normal(size=(2, 2, 2))
+    steps = [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if diagonal else 2]
+    if len(shape) == 3:
+        slanted = [(1, 1, 1), (1, 1, 0), (1, 1, -1), (1, 0, 1), (1, 0, -1), (1, -1, 1), (1, -1, 0), (1, -1, -1)]
+        steps = [(0, 0, 1), (0, 1, 0), (1, 0, 0), *slanted, (0, 1, 1), (0, 1, -1)][: 13 if diagonal else 3]
+    scales = [0.5, *(rng.normal(size=np.subtract(shape, np.abs(step))) for step in steps[1:])]
+    states = np.indices([2] * math.prod(shape)).reshape(*shape, -1)
+    logs = np.take_along_axis(unary, states, -1).reshape(-1, states.shape[-1]).sum(axis=0)
+    for pixel, (number, step) in itertools.product(np.ndindex(shape), enumerate(steps)):
+        if (other := tuple(np.add(pixel, step))) in set(np.ndindex(shape)):
+            scale = scales[number][tuple(np.minimum(pixel, other))] if number else 0.5
+            logs += scale * (down if number == 1 else table)[states[pixel], states[other]]
+    model = image_grid(unary, table, down, scales=scales, diagonal=diagonal)
+    assert log_z(model) == pytest.approx(np.logaddexp.reduce(logs))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scales": 2.0}, "each of the 2 directions"),
+        ({"scales": np.ones((2, 3))}, "each of the 2 directions"),
+        ({"scales": [1, 1], "diagonal": True}, "each of the 4 directions"),
+        ({"scales": [np.ones((1, 3)), np.ones((2, 2))]}, r"scales\[0\] has the shape \(1, 3\).*\(2, 2\)"),
+        ({"scales": [1, np.nan]}, "finite"),
+        ({"scales": [1, 1], "vertical": np.zeros((1, 3, 2, 2))}, "vertical has a table for each"),
+        ({"pairwise": np.zeros((2, 2, 2, 2)), "diagonal": True}, "must be one table"),
+        ({"diagonal": "no"}, "True or False"),
+    ],
+)
+def test_bad_scales_and_directions_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        image_grid(**{"unary": np.zeros((2, 3, 2)), "pairwise": np.eye(2), **options})
 
 
 def test_answers_come_as_arrays(inference):
