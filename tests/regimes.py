@@ -76,6 +76,23 @@ class Regime:
         self._set("_backend.gibbs.annealing.PREPARATION_SHARE", 0.0)
         self.default_work(search=0.05, chains=0.01)
 
+    def messages_come_first(self):
+        """Treat every pairwise model as large and as having many states, so that messages precede all else."""
+        self.no_direct_elimination()
+        self.no_easy_exact_answer()
+        self._set(
+            "_backend.conditional.buckets.BucketSolver.is_easy", lambda own, budget: own.opened_order(budget) is None
+        )
+        self._set("_backend.exact.schedule.EliminationSchedule.seek_exact", lambda _, horizon, __: horizon)
+        self._set("_backend.conditional.buckets.BucketSolver.solve_within", lambda *_: False)
+        self._set("_backend.pairwise.links.PREPARATION_SHARE", -1.0)
+        self._set("_backend.conditional.edges._FEW_STATES", 0)
+        self._set("_backend.map.message_passing._MIXED", 2)
+
+    def no_time_for_regions_beyond_edges(self):
+        for module in ("conditional.edges", "map.schedule"):
+            self._set(f"_backend.{module}.triple_seconds", lambda *_: float("inf"))
+
     def workers_take_small_tasks(self):
         self._set("_backend.exact.trees.ROUND_SECONDS", 0.0)
         self._set("_backend.exact.elimination.ROUND_SECONDS", 0.0)

@@ -20,7 +20,7 @@ from ..minibucket.proposal import PortableProposal, has_room_for_tables
 from ..minibucket.schedule import SizeSchedule
 from ..minibucket.tree import BucketTree
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.draws import independent_draws
+from ..model.draws import independent_draws, state_type
 from ..model.problem import Problem, assemble, group_factors
 from ..model.softmax import log_of
 from ..runtime import prices
@@ -37,6 +37,7 @@ from ..runtime.budget import Budget, OutOfTimeError
 from ..runtime.pace import PacedBudget
 from ..solver import Limits, Outlook, Solver, WeightedRegion, marginal_of
 from .covers import buckets_of, regions_of
+from .edges import EdgesFirst, suits_edges
 from .unsplit import joint_in_order, summed_in_order
 
 # Without a time limit, marginals or samples after an exact ln Z may take this many times its price, plus a second.
@@ -64,6 +65,9 @@ class BucketSolver(Solver):
         self.elimination = EliminationSchedule(self._search, seeks_exact, self._schedule.release)
         self._branching = Branching(self._schedule)
         bounds: list[AnytimeBound] = [self._schedule, self._branching] if seeks_exact else [self._schedule]
+        self._edges = EdgesFirst(problem, self._schedule) if seeks_exact and suits_edges(problem) else None
+        if self._edges is not None:
+            bounds[0] = self._edges
         self.scheduler = Scheduler(bounds, limits.default_work)
         self._crude_bound = problem.crude_bound
         self._marginals: FloatArray | None = None
@@ -90,6 +94,10 @@ class BucketSolver(Solver):
         return None if (run := self._schedule.best) is None else run.tree
 
     @property
+    def _leading_edges(self) -> EdgesFirst | None:
+        return self._edges if self._edges and self._edges.leads and not self.exact else None
+
+    @property
     def _unsplit(self) -> BucketTree | None:
         return tree if (tree := self.tree) is not None and tree.is_exact else None
 
@@ -110,6 +118,8 @@ class BucketSolver(Solver):
         if self._solved is not None:
             cards = [1 if v in self._solved.sliced else card for v, card in enumerate(self.problem.cards.tolist())]
             return max(math.prod(map(cards.__getitem__, scope)) for scope in self._solved.tree.scopes)
+        if self._leading_edges:
+            return max(tables[0].size for _, tables in self.problem.groups)
         return 1 if (tree := self.tree) is None else int(tree.sizes.max(initial=1))
 
     @property
@@ -139,7 +149,9 @@ class BucketSolver(Solver):
     def start(self, budget: Budget) -> None:
         if not self.has_started and not self.exact:
             self.eliminate_if_easy(budget)
-            if not self.exact and self._schedule.best is None:
+            if not self.exact and self._edges is not None:
+                self._edges.open(budget)
+            elif not self.exact and self._schedule.best is None:
                 self._open_schedule(budget)
                 self._eliminate_if_unsplit(budget)
             self.has_started = True
@@ -167,6 +179,8 @@ class BucketSolver(Solver):
     def settle(self, budget: Budget) -> None:
         self.start(budget)
         if not self._settled and not self.exact and self.scheduler.spent < QUERY_WORK / 2:
+            if edges := self._leading_edges:
+                edges.settle(budget.counted(QUERY_WORK))
             if not self.solve_within(budget.counted(QUERY_WORK)) and (run := self._schedule.best) is not None:
                 self._schedule.focus_on_best()
                 share = budget.counted(SHORT_WORK)
@@ -215,8 +229,10 @@ class BucketSolver(Solver):
         return None
 
     def draws(self, count: int, rng: np.random.Generator, budget: Budget) -> IntArray:
-        """Return ``(variables, count)`` independent draws from the mini-buckets, or from the unary tables if none."""
+        """Return ``(variables, count)`` draws from the mini-buckets or the unary tables, or what the edges decode."""
         self._schedule.focus_on_best()
+        if edges := self._leading_edges:
+            return np.tile(edges.likely_assignment(budget)[:, None], count).astype(state_type(self.problem))
         if (run := self._schedule.best) is None or run.best is None:
             return independent_draws(self.problem, self.problem.unary_beliefs, count, rng)
         passes = run.passes(budget)
@@ -229,7 +245,7 @@ class BucketSolver(Solver):
         """Whether the time and the memory allow particles, which take some steps of Python for each variable."""
         steps = _DEFAULT_PARTICLE_STEPS if budget is None else _FEWEST_PARTICLE_STEPS
         seconds, run = TIGHTENING_WORK if budget is None else max(budget.remaining, SHORT_WORK), self._schedule.best
-        has_room = run is None or has_room_for_tables(run, self._limits.max_bytes)
+        has_room = not self._leading_edges if run is None else has_room_for_tables(run, self._limits.max_bytes)
         return has_room and steps * prices.VARIABLE * self.problem.free_count <= seconds
 
     def beliefs(self, budget: Budget) -> FloatArray:
@@ -291,7 +307,9 @@ class BucketSolver(Solver):
         return found[0] if found else None
 
     def likely_assignment(self, budget: Budget) -> IntArray | None:
-        """Decode the best mini-buckets, if there are any and that fits the time."""
+        """Decode the best bound, if there is one and that fits the time."""
+        if edges := self._leading_edges:
+            return edges.likely_assignment(budget)
         self._schedule.focus_on_best()
         return None if (run := self._schedule.best) is None else beam_assignment(run, self._limits.max_bytes, budget)
 
@@ -312,6 +330,8 @@ class BucketSolver(Solver):
         """Return a function that lists the regions of the best bound so far, but for variables that need none."""
         if (solved := self._solved) is not None:
             return functools.partial(buckets_of, solved.tree, self._search.finder)
+        if edges := self._leading_edges:
+            return edges.cover()
         run = self._schedule.best
         return list if run is None or run.best is None else functools.partial(regions_of, run.tree, run.best.shares)
 
@@ -328,6 +348,8 @@ class BucketSolver(Solver):
     def _split_beliefs(self, budget: Budget) -> FloatArray:
         if not self.problem.groups:
             return 1 / self.problem.cards[self.problem.state_owner]
+        if edges := self._leading_edges:
+            return edges.beliefs()
         self._open_schedule(budget)
         run = self._schedule.best
         assert run is not None and run.best is not None

@@ -12,7 +12,7 @@ from ..model.problem import Problem
 from ..model.restriction import clamping, restrict_to_support
 from ..model.sat import QUESTION_SHARE, Formula, SatSolver, formula_of, zero_holders
 from ..presolve.presolved import PresolvedModel
-from ..presolve.reduce import presolve_by, presolve_sum
+from ..presolve.reduce import presolve_by, presolve_sum, presolve_within
 from ..presolve.slack import Slack
 from ..presolve.steps import PartialReduction
 from ..runtime import prices
@@ -20,10 +20,18 @@ from ..runtime.allowances import MAIN_SHARE, QUERY_WORK
 from ..runtime.budget import Budget, OutOfTimeError
 
 
-def presolve_maximum(objective: Objective, budget: Budget) -> tuple[PresolvedModel, Objective]:
-    """Return the presolved model, and an objective on it with the same maximum. It may raise `InfeasibleError`."""
+def presolve_maximum(
+    objective: Objective, budget: Budget, promising: BoolArray | None = None
+) -> tuple[PresolvedModel, Objective]:
+    """Return the presolved model, and an objective on it with the same maximum. It may raise `InfeasibleError`.
+
+    A best assignment is known to have only the ``promising`` states.
+    """
     if not objective.summed.any():
-        presolved = presolve_by(partial(_maximised_out, budget=budget), objective.problem, budget)
+        problem, reduce = objective.problem, partial(_maximised_out, budget=budget)
+        presolved = (
+            presolve_by(reduce, problem, budget) if promising is None else presolve_within(promising, reduce, problem)
+        )
         return presolved, Objective(presolved.problem, objective.summed)
     kept = np.flatnonzero(~objective.summed).tolist()
     presolved = presolve_sum(objective.problem, budget, kept=kept, max_slack=0.0)

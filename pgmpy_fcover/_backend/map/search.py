@@ -15,10 +15,12 @@ from ..model.arrays import BoolArray, IntArray
 from ..model.flat import is_slow_in_python
 from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
 from ..model.restriction import Restriction
+from ..pairwise.links import edge_entries
 from ..presolve.presolved import PresolvedModel
-from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK
+from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, SIDE_MEMORY
 from ..runtime.budget import Budget
 from ..session.record import Incumbent, Record
+from .message_passing import MessagePassing
 from .neighbourhood_search import MEMBERS, NeighbourhoodSearch
 from .presolve import presolve_maximum, presolved_assignment
 from .relaxation import Relaxation
@@ -28,6 +30,8 @@ from .toulbar2 import Toulbar2
 _HURRY = 4
 # The last round relaxes even if the shortest run takes this many times its share, since it is the last chance.
 _LAST_OVERRUN = 4
+# States are dropped once the others have less than this share of the bits.
+_FAR_SMALLER = 0.7
 
 
 class _Engines(NamedTuple):
@@ -46,6 +50,9 @@ class MapSearch(Incumbent):
         self._local, self._rng = local, np.random.default_rng(local.seed)
         self._engines: _Engines | None = None
         self._anneals = True
+        self._passing: MessagePassing | None = None
+        # The states that the next presolve keeps, once messages have ruled out many.
+        self._promising: BoolArray | None = None
         # The seconds that were allowed for preparing, if they may have been too few.
         self._hurried_in = math.inf
         # The seconds of all rounds so far.
@@ -80,10 +87,31 @@ class MapSearch(Incumbent):
         for assignment in annealed(self.objective, 1, self._local.max_bytes, self._rng, budget).T:
             yield BoundUpdate(assignment=assignment)
 
+    def passing(self, budget: Budget) -> MessagePassing:
+        self._passing = self._passing or MessagePassing(self.objective.problem, budget)
+        return self._passing
+
+    @property
+    def cards(self) -> IntArray:
+        """The number of each variable's states that are not ruled out."""
+        problem, promising = self.objective.problem, self._promising
+        return problem.cards if promising is None else np.add.reduceat(promising, problem.state_starts[:-1], dtype=int)
+
+    def prune(self, budget: Budget) -> None:
+        """Drop the states that messages prove worse than the incumbent, if what is left is worth preparing anew."""
+        if self._passing is not None and not self._passing.is_loose:
+            problem, promising = self.objective.problem, self._passing.promising_states(self, budget)
+            promising &= True if self._promising is None else self._promising | problem.indicator(self.assignment)
+            cards = np.add.reduceat(promising, problem.state_starts[:-1], dtype=int)
+            # Tables that were shared are then copied out.
+            fits = 8 * edge_entries(problem, cards) < SIDE_MEMORY * self._local.max_bytes
+            if fits and np.log(cards).sum() < _FAR_SMALLER * np.log(self.cards).sum():
+                self._promising, self._engines = promising, None
+
     def prepare(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Presolve, and solve what is left if it is narrow."""
         max_bytes, rng, allowed = self._local.max_bytes, self._rng, budget.remaining
-        presolved, objective = presolve_maximum(self.objective, budget)
+        presolved, objective = presolve_maximum(self.objective, budget, self._promising)
         moves = NeighbourhoodSearch(objective, max_bytes, rng, budget)
         relaxation = Relaxation(objective, max_bytes, rng)
         self._engines = _Engines(presolved, objective, moves, relaxation, Toulbar2(objective, max_bytes))
@@ -94,7 +122,9 @@ class MapSearch(Incumbent):
     def take(self, states: IntArray, budget: Budget) -> Iterator[BoundUpdate]:
         """Start the next moves from the best of ``(variables, assignments)`` of the whole problem too."""
         presolved, _, moves, *_ = self._ready
-        scores = scores_of(self.objective.problem, states)
+        problem = self.objective.problem
+        is_kept = presolved.restriction.allowed[problem.state_starts[:-1, None] + states].all(axis=0)
+        scores = np.where(is_kept, scores_of(problem, states), -math.inf)
         best = np.unique(scores, return_index=True)[1][::-1][: MEMBERS // 4]
         for assignment in states[:, best[scores[best] > -math.inf]].T.astype(np.intp):
             yield BoundUpdate(assignment=assignment)

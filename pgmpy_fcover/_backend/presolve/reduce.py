@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+from ..model.arrays import BoolArray
 from ..model.problem import Problem, assemble
 from ..model.restriction import restrict_to_support
 from ..model.sat import InfeasibleError
@@ -38,8 +39,13 @@ def presolve_by(reduce: Callable[[Problem], PresolvedModel], problem: Problem, b
         problem, share := Budget(seconds=PREPARATION_SHARE * budget.seconds_to_deadline, work=work)
     )
     budget.charge(share.charged)
-    if allowed.all():
-        return plain()
+    return plain() if allowed.all() else presolve_within(allowed, reduce, problem)
+
+
+def presolve_within(
+    allowed: BoolArray, reduce: Callable[[Problem], PresolvedModel], problem: Problem
+) -> PresolvedModel:
+    """Apply ``reduce`` to the part of the problem that has only the ``allowed`` states."""
     if (restriction := restrict_to_support(problem, allowed)) is None:
         raise InfeasibleError
     return replace(reduce(simplified(restriction.problem)), restriction=restriction)
