@@ -10,6 +10,7 @@ from pgmpy_fcover._backend.exact.elimination import Elimination
 from pgmpy_fcover._backend.fractional.wide.schedule import WideSchedule
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.model.objective import BoundUpdate
+from pgmpy_fcover._backend.presolve import negligible
 from pgmpy_fcover._backend.runtime.anytime import Status
 from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.runtime.workers import Workers
@@ -60,7 +61,10 @@ class Regime:
         """Keep the paper's class from eliminating a component whole."""
         self._set("_backend.conditional.buckets.BucketSolver.is_easy", lambda *_: False)
         self._set("_backend.conditional.buckets.BucketSolver._fits_unsplit", lambda *_: False)
-        self._set("_backend.conditional.buckets.BucketSolver.seek_exact", lambda _, horizon, __: horizon)
+        self._set(
+            "_backend.conditional.buckets.BucketSolver.seek_exact",
+            lambda own, horizon, _: None if own.exact else horizon,
+        )
 
     def first_tree_only(self):
         """Keep the first contraction tree, and leave its elimination to `tighten`."""
@@ -88,6 +92,22 @@ class Regime:
         self._set("_backend.pairwise.links.PREPARATION_SHARE", -1.0)
         self._set("_backend.conditional.edges._FEW_STATES", 0)
         self._set("_backend.map.message_passing._MIXED", 2)
+
+    def drop_states(self, most):
+        """Drop whatever can be dropped for so many nats, however narrow the model is."""
+        self.no_direct_elimination()
+        self.no_easy_exact_answer()
+        self._set("_backend.conditional.solver._OUT_OF_REACH", -1)
+        self._set("_backend.presolve.negligible._FAR_SMALLER", 1)
+        pruning = negligible.pruning_of
+        self._set("_backend.conditional.solver.pruning_of", lambda problem, _, *rest: pruning(problem, most, *rest))
+
+    def eliminate_what_is_left(self):
+        """After `drop_states`, let elimination solve the model without those states."""
+        self._set(
+            "_backend.conditional.buckets.BucketSolver.seek_exact",
+            lambda own, horizon, _: own.solve_within(horizon.budget) and None,
+        )
 
     def no_time_for_regions_beyond_edges(self):
         for module in ("conditional.edges", "map.schedule"):

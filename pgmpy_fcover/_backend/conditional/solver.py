@@ -4,10 +4,13 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._messages import warn
+from ..exact.orders import OrderFinder
 from ..exact.search import OrderCache
 from ..model.arrays import BoolArray, FloatArray
 from ..model.flat import is_slow_in_python
@@ -15,9 +18,19 @@ from ..model.graph import has_several_components
 from ..model.problem import Problem
 from ..model.sat import InfeasibleError
 from ..model.ties import simplified
+from ..presolve.negligible import pruning_of
 from ..presolve.presolved import PresolvedModel
-from ..presolve.reduce import presolve_sum
-from ..runtime.allowances import ATTEMPT_SHARE, QUERY_WORK, SECOND_CHANCE, SHORT_WORK, TIGHTENING_WORK, TRIAL_SHARE
+from ..presolve.reduce import presolve_sum, presolve_within, reduce_sum
+from ..runtime.allowances import (
+    ATTEMPT_SHARE,
+    QUERY_WORK,
+    SECOND_CHANCE,
+    SHORT_WORK,
+    SIDE_MEMORY,
+    TIGHTENING_WORK,
+    TOLERANCE,
+    TRIAL_SHARE,
+)
 from ..runtime.anytime import Horizon
 from ..runtime.budget import Budget, OutOfTimeError
 from ..solver import Limits, Outlook, Solver, WeightedRegion
@@ -31,6 +44,8 @@ _RESERVED_BYTES = 2**24
 _WHOLE_FACTOR = 6.0
 # A slack under this share of ln Z is a hundredth of the rounding that an exact answer may have.
 _ROUNDING = 1e-11
+# States are dropped only if elimination would visit more than 2 to this power of entries.
+_OUT_OF_REACH = 42
 # With more factors than this, looking in Python whether the whole problem is easy costs more than simplifying it.
 MOST_FACTORS_TO_TRY_WHOLE = 3000
 
@@ -258,10 +273,10 @@ class ConditionalSolver(Solver):
         self._seconds_to_simplify = SECOND_CHANCE * seconds if is_hurried else None
 
     def _presolved_anew(
-        self, budget: Budget, *, is_hurried: bool = False, **options: float
+        self, budget: Budget, *, is_hurried: bool = False, most_dropped: float = TOLERANCE, **options: float
     ) -> tuple[PresolvedModel, BucketSolver] | None:
         try:
-            presolved = presolve_sum(self.problem, budget, **options)
+            presolved = self._pruned(presolve_sum(self.problem, budget, **options), most_dropped, budget, options)
         except InfeasibleError:
             self._is_refuted = True
             return None
@@ -279,10 +294,24 @@ class ConditionalSolver(Solver):
                     solver.suggest(order, budget)
         return presolved, solver
 
+    def _pruned(self, plain: PresolvedModel, most: float, budget: Budget, options: dict[str, Any]) -> PresolvedModel:
+        """Presolve again without the negligible states, if there are many and ``plain`` is too wide to eliminate."""
+        limits = self.limits
+        if limits.max_states < math.inf or not plain.problem.free_count:
+            return plain
+        if (pruning := pruning_of(self.problem, most, SIDE_MEMORY * limits.max_bytes, budget)) is None:
+            return plain
+        finder = OrderFinder(plain.problem, limits.seed)
+        if finder.min_fill(finder.patience(budget)).log2_cost < _OUT_OF_REACH:
+            return plain
+        return pruning.paid_by(
+            presolve_within(pruning.kept, partial(reduce_sum, budget=budget, **options), self.problem)
+        )
+
     def _polish(self, budget: Budget) -> bool:
         """Once only the slack parts the bounds, try briefly for an exact answer without near matches."""
         if not self._has_polished:
-            found = self._presolved_anew(budget, max_slack=0.0)
+            found = self._presolved_anew(budget, most_dropped=_ROUNDING, max_slack=0.0)
             presolved, solver = found or (PresolvedModel.trivial(self.problem), self._whole)
             if solver.solve_within(budget.counted(SHORT_WORK + _WHOLE_FACTOR * self.presolved_solver.exact_price)):
                 self._working = presolved, solver

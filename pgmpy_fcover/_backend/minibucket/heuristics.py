@@ -12,6 +12,7 @@ from ..model.problem import Problem
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
 from .adapted_order import adapting_seconds
+from .sizing import BucketPlan
 from .splitting import Heuristic
 from .strengths import Strengths
 
@@ -24,6 +25,9 @@ _STYLE_TURN = 3
 _PLAIN_ORDERS = 3
 # The sweeps seldom win, so they wait until this many other heuristics have been tried.
 _SWEEPS_TURN = 8
+# Where most factors are weak, ranking them gets this many trials, since each improves the beliefs for the next.
+_STRENGTH_TRIALS = 2
+_MANY_STATES = 8
 
 
 class OrderSource(Protocol):
@@ -47,8 +51,9 @@ class Heuristics:
         self._rng = np.random.default_rng([source.seed, 1])
         self._may_adapt = may_adapt and not fixed_order
         self._tried: set[tuple[int, int]] = set()
-        self._ranked: Strengths | None = None
-        # The beliefs under which the factors were last ranked for a run.
+        self._are_mostly_weak: bool | None = None
+        # How often the factors were ranked for a run, and last for which size of region and under which beliefs.
+        self._rankings, self._ranked_size = 0, 0.0
         self._beliefs: FloatArray | None = None
 
     def first(self, style: int) -> Heuristic:
@@ -63,12 +68,16 @@ class Heuristics:
         self._may_adapt = False
         return Heuristic(self.source.orders[0].variables, PLAIN, adapts=True)
 
-    def fresh(
-        self, leading: Heuristic, beliefs: FloatArray | None, budget: Budget, *, varies_style: bool
-    ) -> Heuristic | None:
-        """Return an untried variation on the ``leading`` heuristic, which gave those ``beliefs``."""
-        if beliefs is not None and not self._fixed_order and (strengths := self._strengths(leading, beliefs, budget)):
-            return Heuristic(self.source.orders[0].variables, strengths=strengths)
+    def fresh(self, plan: BucketPlan, beliefs: FloatArray | None, budget: Budget) -> Heuristic | None:
+        """Return an untried variation on the leading plan's heuristic. With ``beliefs``, factors can be ranked."""
+        leading, varies_style, size = plan.heuristic, not plan.is_time_bound, plan.tree.sizes.max(initial=0)
+        if beliefs is not None and not self._fixed_order:
+            is_first = not self._rankings and len(self._tried) >= _PLAIN_ORDERS
+            # With many states a region holds few variables, so each new size may change which heuristic is best.
+            has_grown = size > self._ranked_size and self.source.problem.cards.mean() > _MANY_STATES
+            if leading.strengths or is_first or has_grown or self.favours_strengths(beliefs, budget):
+                self._ranked_size = size
+                return self._by_strength(beliefs, budget)
         if leading.borrowed == PLAIN and (adapted := self.adapted(budget)) is not None:
             return adapted
         orders = self.source.orders
@@ -83,21 +92,20 @@ class Heuristics:
                     return Heuristic(variables, style)
         return None
 
-    def _strengths(self, leading: Heuristic, beliefs: FloatArray, budget: Budget) -> Strengths | None:
-        """Rank the factors once, early if most are weak. While that leads, rank them again under newer beliefs."""
-        problem, ranked = self.source.problem, self._ranked
-        if leading.strengths is not None:
-            if beliefs is self._beliefs:
-                return None
-            self._beliefs = beliefs
-            return Strengths(problem, (beliefs + leading.strengths.beliefs) / 2, budget)
-        if self._beliefs is not None or (ranked is not None and len(self._tried) < _PLAIN_ORDERS):
-            return None
-        self._ranked = Strengths(problem, beliefs, budget)
-        if ranked is None and not self._ranked.are_mostly_weak:
-            return None
-        self._beliefs = beliefs
-        return self._ranked
+    def favours_strengths(self, beliefs: FloatArray | None, budget: Budget) -> bool:
+        """Whether most factors are weak, and ranking them has not had its trials yet."""
+        if beliefs is None or self._fixed_order or self._rankings >= _STRENGTH_TRIALS:
+            return False
+        if self._are_mostly_weak is None:
+            self._are_mostly_weak = Strengths(self.source.problem, beliefs, budget).are_mostly_weak
+        return self._are_mostly_weak
+
+    def _by_strength(self, beliefs: FloatArray, budget: Budget) -> Heuristic:
+        """Rank the factors under a running mean of the beliefs, since those of one short run are erratic."""
+        self._beliefs = beliefs if self._beliefs is None else (beliefs + self._beliefs) / 2
+        seed, self._rankings = max(self._rankings + 1 - _STRENGTH_TRIALS, 0), self._rankings + 1
+        strengths = Strengths(self.source.problem, self._beliefs, budget, seed)
+        return Heuristic(self.source.orders[0].variables, strengths=strengths)
 
     def _candidates(self, leading: Heuristic, budget: Budget, varies_style: bool) -> Iterator[tuple[int, int]]:
         orders, style, tried = self.source.orders, leading.borrowed, len(self._tried)

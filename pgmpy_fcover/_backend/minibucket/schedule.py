@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..model.arrays import IntArray
+from ..model.arrays import FloatArray, IntArray
 from ..model.objective import Objective
 from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, QUERY_WORK, SHORT_WORK
@@ -155,11 +155,16 @@ class SizeSchedule:
         return Status.CONVERGED if self.has_converged else Status.GAINING
 
     def _race(self, best: Run, horizon: Horizon) -> bool:
-        """Start the next heuristic on trial, while the race has time left."""
+        """Start the next heuristic on trial, while the race has time left or ranking the factors looks promising."""
         budget, price, allowance = horizon.budget, best.price, _RACE_SHARE * horizon.total
         preparing = 2 * (price.setup_seconds + self._heuristics.source.finder.min_fill_seconds(budget))
         one_more = self.pace.seconds(preparing + best.trial_passes * price.pass_seconds, budget)
-        if not best.plan.is_time_bound or self._racers >= 3 * _RACERS or self._race_spent + one_more >= allowance:
+        if not best.plan.is_time_bound or self._racers >= 3 * _RACERS:
+            return False
+        is_owed = one_more < PREPARATION_SHARE * horizon.remaining and self._heuristics.favours_strengths(
+            self._beliefs, budget
+        )
+        if self._race_spent + one_more >= allowance and not is_owed:
             return False
         self._racers += 1
         # Preparing a run takes about as long as its trial.
@@ -170,6 +175,12 @@ class SizeSchedule:
         if started and self.current is not None:
             self.current.is_on_trial = True
         return started
+
+    @property
+    def _beliefs(self) -> FloatArray | None:
+        """The beliefs under which to rank factors. Those of a run that ranked them are the sharper."""
+        run = self.current if self.current is not None and self.current.plan.heuristic.strengths else self.best
+        return None if run is None or self._objective is not None else run.beliefs
 
     def _grow(self, best: Run, pass_seconds: float, budget: Budget) -> bool:
         """Start the best heuristic on regions whose passes take ``pass_seconds``, if those are larger."""
@@ -196,11 +207,7 @@ class SizeSchedule:
     ) -> bool:
         best = self.best
         assert best is not None
-        beliefs = best.beliefs if self._objective is None else None
-        heuristic = self._heuristics.fresh(
-            best.plan.heuristic, beliefs, budget, varies_style=not best.plan.is_time_bound
-        )
-        if heuristic is None:
+        if (heuristic := self._heuristics.fresh(best.plan, self._beliefs, budget)) is None:
             return False
         return self._begin(self._fit(heuristic, pass_seconds, budget, best.plan.max_states, most), is_challenger)
 

@@ -25,8 +25,9 @@ _EXCESS_BITS = 8
 class Strengths:
     """``values`` has each factor's strength under some beliefs, in the order of the problem's groups."""
 
-    def __init__(self, problem: Problem, beliefs: FloatArray, budget: Budget) -> None:
-        self.problem, self.beliefs = problem, beliefs
+    def __init__(self, problem: Problem, beliefs: FloatArray, budget: Budget, seed: int = 0) -> None:
+        """A ``seed`` other than 0 shuffles the orders."""
+        self.problem, self.beliefs, self._seed = problem, beliefs, seed
         self.values = joined([_strengths(problem, group, beliefs, budget) for group in problem.groups], float)
         self._orders: dict[float, Order] = {}
 
@@ -48,8 +49,8 @@ class Strengths:
             masks = np.split(self.values > least, np.cumsum([len(scopes) for scopes, _ in groups]))
             strong = tuple(group.only(mask) for group, mask in zip(groups, masks, strict=False) if mask.any())
             budget.charge(prices.SETUP + prices.CALLS * len(groups))
-            finder = OrderFinder(Problem(self.problem.cards, strong, 0.0), 0)
-            self._orders[least] = finder.min_fill(finder.patience(budget))
+            finder = OrderFinder(Problem(self.problem.cards, strong, 0.0), self._seed)
+            self._orders[least] = finder.min_fill(finder.patience(budget), shuffled=self._seed > 0)
         return self._orders[least]
 
 

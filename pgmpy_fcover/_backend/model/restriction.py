@@ -39,8 +39,9 @@ class Restriction:
         return self.kept[self.problem.state_starts[:-1] + assignment] - self.source.state_starts[:-1]
 
     def presolve_assignment(self, assignment: IntArray) -> IntArray:
-        """Undo `postsolve_assignment`. Every state of ``assignment`` is among those kept."""
-        return np.searchsorted(self.kept, self.source.state_starts[:-1] + assignment) - self.problem.state_starts[:-1]
+        """Undo `postsolve_assignment`. A variable whose state is not kept gets one that is."""
+        places = np.searchsorted(self.kept, self.source.state_starts[:-1] + assignment)
+        return np.minimum(places - self.problem.state_starts[:-1], self.problem.cards - 1)
 
     def postsolve_samples(self, states: IntArray) -> IntArray:
         """Return ``(variables, samples)`` in the source's states, in a type that is just wide enough."""

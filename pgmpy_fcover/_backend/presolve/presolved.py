@@ -28,6 +28,8 @@ class PresolvedModel:
     slack: float = 0.0
     suggested_order: list[int] | None = None
     stages: tuple[PresolveStep, ...] = ()
+    # Whether the restriction also removes negligible states, whose mass is in the slack.
+    drops_states: bool = False
 
     @staticmethod
     def trivial(problem: Problem) -> "PresolvedModel":
@@ -59,7 +61,7 @@ class PresolvedModel:
             for p in (self.problem, self.source)
         ]
         is_smaller = any(own < (1 - _LEAST_GAIN) * whole for own, whole in zip(*sizes, strict=True))
-        return is_smaller or self.adds_variables or self.suggested_order is not None
+        return is_smaller or self.drops_states or self.adds_variables or self.suggested_order is not None
 
     @cached_property
     def eliminated_blocks(self) -> list[IntArray]:

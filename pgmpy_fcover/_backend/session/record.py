@@ -67,7 +67,7 @@ class Record:
     def assignments(self, restriction: Restriction) -> list[IntArray]:
         """Return the assignments of all maxima, in the states that ``restriction`` keeps."""
         found = (found.assignment for _, found in self._maxima.values())
-        return [_narrowed(restriction, each) for each in found if each is not None]
+        return [restriction.presolve_assignment(each) for each in found if each is not None]
 
     def take_risk(self, series: Hashable) -> float:
         """Return the share of the risk for the next samples in a ``series``. The shares of one add up to 1."""
@@ -112,7 +112,9 @@ class Incumbent:
         """Take what other questions have found since the last call."""
         for bound, assignment, score in self._record.about_maximum(self._cards):
             self._take(
-                BoundUpdate(bound, None if assignment is None else _narrowed(self._restriction, assignment), score)
+                BoundUpdate(
+                    bound, None if assignment is None else self._restriction.presolve_assignment(assignment), score
+                )
             )
         self._record.note_maximum(self._cards, self._proved())
 
@@ -139,11 +141,6 @@ class Incumbent:
 
 def _compact(numbers: IntArray) -> IntArray:
     return numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
-
-
-def _narrowed(restriction: Restriction, assignment: IntArray) -> IntArray:
-    """Return an assignment in the states that are kept. A variable whose state is not kept gets one that is."""
-    return np.minimum(restriction.presolve_assignment(assignment), restriction.problem.cards - 1)
 
 
 def risk_of_call(number: int) -> float:
