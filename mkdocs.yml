@@ -11,7 +11,7 @@ nav:
       - First bounds: 01_first_bounds.md
       - Regions and covers: 02_regions_and_covers.md
       - A Bayesian network: 03_bayesian_network.md
-      - Image denoising: 04_image_denoising.md
+      - Image denoising and stereo: 04_image_denoising.md
       - Learning digits: 05_learning_digits.md
   - Method: method.md
   - Estimates and samples: sampling.md

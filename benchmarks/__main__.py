@@ -13,6 +13,7 @@ SUITES = {
     "peers": "bounds on a folder of UAI models, beside pyGMs",
     "intervals": "guaranteed intervals on single spins",
     "maxima": "MAP on a folder of UAI models, beside toulbar2, and marginal MAP",
+    "states": "stereo and noisy pictures beside alpha expansion; with a folder, bounds on its models",
     "learning": "maximum likelihood beside pseudo-likelihood",
     "paper": "the paper's Figures 3 to 5, and its class's defaults; with a folder, on its models",
     "large": "a million spins, a large image, time limits, and with --weights a Boltzmann machine",
@@ -24,7 +25,9 @@ SUITES = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suite", choices=SUITES, help="; ".join(f"{name}: {what}" for name, what in SUITES.items()))
-    parser.add_argument("folder", nargs="?", type=Path, help="NAME.uai[.gz] files, and optionally reference.csv")
+    parser.add_argument(
+        "folder", nargs="?", type=Path, help="NAME.uai[.gz] or NAME.LG.xz files, and optionally reference.csv"
+    )
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), help="default: %(default)s")
     parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for each call on a model")
     parser.add_argument("--models", nargs="+", metavar="NAME", help="just the folder's models whose names begin so")

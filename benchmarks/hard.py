@@ -15,10 +15,10 @@ from .report import Report, fixed
 LIMITS = (1, 3)
 
 
-def width(instance: Instance, time_limit: float) -> dict[str, object]:
+def width(instance: Instance, time_limit: float, lower_limit: float) -> dict[str, object]:
     infer, evidence = ConditionalCoveringInference(instance.model), instance.evidence
     result = infer.tighten(evidence, time_limit=time_limit)
-    lower, known = infer.log_partition_lower_bound(evidence, time_limit=time_limit), instance.reference
+    lower, known = infer.log_partition_lower_bound(evidence, time_limit=lower_limit), instance.reference
     return {
         "Model": instance.name,
         "Lower bound": fixed(lower, 2),
@@ -32,7 +32,8 @@ def width(instance: Instance, time_limit: float) -> dict[str, object]:
 
 
 def widths(arguments: Namespace, report: Report) -> None:
-    report.table([width(each, arguments.time_limit) for each in instances_in(arguments.folder, arguments.models)])
+    limit = arguments.time_limit
+    report.table([width(each, limit, limit) for each in instances_in(arguments.folder, arguments.models)])
 
 
 def limits(arguments: Namespace, report: Report) -> None:

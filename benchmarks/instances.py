@@ -13,6 +13,7 @@ import numpy as np
 from pgmpy_fcover import (
     ConditionalCoveringInference,
     FractionalCoveringInference,
+    image_grid,
     read_uai,
     read_uai_evidence,
     spin_glass,
@@ -61,7 +62,9 @@ class Instance:
 
 
 def model_paths(folder: Path) -> list[Path]:
-    return sorted([*folder.glob("*.uai"), *folder.glob("*.uai.gz")], key=lambda path: path.name.lower())
+    return sorted(
+        [*folder.glob("*.uai"), *folder.glob("*.uai.gz"), *folder.glob("*.LG.xz")], key=lambda path: path.name.lower()
+    )
 
 
 def instances_in(folder: Path | None, names: Collection[str] | None = None) -> list[Instance]:
@@ -78,7 +81,7 @@ def instances_in(folder: Path | None, names: Collection[str] | None = None) -> l
 
 
 def _name_of(path: Path) -> str:
-    return path.name.removesuffix(".gz").removesuffix(".uai")
+    return path.name.removesuffix(".gz").removesuffix(".uai").removesuffix(".LG.xz")
 
 
 def squares(side: int) -> list[tuple[int, ...]]:
@@ -101,6 +104,8 @@ def load_kernels() -> None:
         warnings.filterwarnings("ignore", "Numba had to compile")
         infer.estimate(time_limit=1)
         infer.map_estimate(time_limit=2)
+        picture = image_grid(np.random.default_rng(0).normal(size=(100, 100, 8)), np.eye(8))
+        ConditionalCoveringInference(picture).map_estimate(time_limit=1)
 
 
 def solver_of(infer: Any, evidence: dict[int, int] | None = None) -> Any:

@@ -52,7 +52,7 @@ def sampling(arguments: Namespace, report: Report) -> None:
         estimator = infer._sessions.posterior(read_evidence(infer._indexed, None, None)).estimation._estimator
         return sum(sum(pool._totals.sizes) for pool in estimator.pools.values()) / seconds
 
-    _compare(report, rate, "priced seconds of runs a second")
+    _compare(report, rate, "work a second")
 
 
 PARTS = {"elimination": elimination, "sampling": sampling}
