@@ -58,7 +58,9 @@ def _expansion(costs: Costs) -> tuple[float, float]:
 
 
 def _best(costs: Costs, limit: float | None) -> MapResult:
-    return ConditionalCoveringInference(image_grid(-costs[0], -costs[1])).map_estimate(time_limit=limit, as_arrays=True)
+    return ConditionalCoveringInference(image_grid(-costs[0], -costs[1])).map_estimate(
+        time_limit=limit, as_arrays=True, show_progress=False
+    )
 
 
 def _compared(best: MapResult, energy: float) -> dict[str, str]:
