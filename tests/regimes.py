@@ -106,7 +106,7 @@ class Regime:
         """After `drop_states`, let elimination solve the model without those states."""
         self._set(
             "_backend.conditional.buckets.BucketSolver.seek_exact",
-            lambda own, horizon, _: own.solve_within(horizon.budget) and None,
+            lambda own, horizon, _: None if own.solve_within(horizon.budget) else horizon,
         )
 
     def no_time_for_regions_beyond_edges(self):

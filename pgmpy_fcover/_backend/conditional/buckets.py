@@ -65,7 +65,7 @@ class BucketSolver(Solver):
         self.elimination = EliminationSchedule(self._search, seeks_exact, self._schedule.release)
         self._branching = Branching(self._schedule)
         bounds: list[AnytimeBound] = [self._schedule, self._branching] if seeks_exact else [self._schedule]
-        self._edges = EdgesFirst(problem, self._schedule) if seeks_exact and suits_edges(problem) else None
+        self._edges = EdgesFirst(problem, self._schedule) if seeks_exact and suits_edges(problem, max_bytes) else None
         if self._edges is not None:
             bounds[0] = self._edges
         self.scheduler = Scheduler(bounds, limits.default_work)

@@ -10,7 +10,7 @@ from ..minibucket.schedule import SizeSchedule
 from ..model.arrays import FloatArray, IntArray
 from ..model.problem import Problem
 from ..pairwise.fusion import expand
-from ..pairwise.links import Links, is_large, is_pairwise, triple_seconds
+from ..pairwise.links import Links, can_link, is_large, triple_seconds
 from ..pairwise.messages import SequentialMessages
 from ..runtime.allowances import SHORT_WORK
 from ..runtime.anytime import Horizon, Status
@@ -23,8 +23,8 @@ _FEW_STATES = 2.5
 _SETTLED_GAIN = 0.004
 
 
-def suits_edges(problem: Problem) -> bool:
-    return is_pairwise(problem) and is_large(problem) and problem.cards[problem.cards > 1].mean() > _FEW_STATES
+def suits_edges(problem: Problem, max_bytes: float) -> bool:
+    return can_link(problem, max_bytes) and is_large(problem) and problem.cards[problem.cards > 1].mean() > _FEW_STATES
 
 
 class EdgesFirst:

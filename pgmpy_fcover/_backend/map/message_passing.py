@@ -10,7 +10,7 @@ from ..model.objective import BoundUpdate, tie_width
 from ..model.problem import Problem
 from ..model.shared import homogeneous
 from ..pairwise.fusion import expand, expansion_seconds, fuse
-from ..pairwise.links import Links, is_pairwise
+from ..pairwise.links import Links, can_link
 from ..pairwise.messages import SequentialMessages
 from ..runtime import prices
 from ..runtime.allowances import MAIN_SHARE
@@ -27,10 +27,10 @@ _LOOSE, _CLOSE = 0.3, 0.01
 _MIXED = 0.2
 
 
-def suits_messages(problem: Problem) -> bool:
+def suits_messages(problem: Problem, max_bytes: float) -> bool:
     """Whether it is pairwise, and no spin glass. Single edges bound that poorly, and finding out takes time."""
-    if not is_pairwise(problem) or problem.cards.max() > 2:
-        return is_pairwise(problem)
+    if not (fits := can_link(problem, max_bytes)) or problem.cards.max() > 2:
+        return fits
     edges = (tables for scopes, tables in problem.groups if scopes.shape[1] == 2)
     couplings = np.concatenate([homogeneous(_agreement, tables) for tables in edges])
     return bool(np.mean(couplings < 0) < _MIXED or np.mean(couplings > 0) < _MIXED)

@@ -72,7 +72,11 @@ class MapSchedule:
     def _pass_messages(self, budget: Budget) -> Generator[BoundUpdate, None, bool]:
         """Return whether to stop there, since the gap is close and regions larger than an edge would take too long."""
         search, problem = self._search, self._search.objective.problem
-        if self._has_sums or not suits_messages(problem) or least_seconds(problem, FIRST_PASSES) > budget.remaining:
+        if (
+            self._has_sums
+            or not suits_messages(problem, self._session.method.max_bytes)
+            or least_seconds(problem, FIRST_PASSES) > budget.remaining
+        ):
             return False
         passing, all_bits = search.passing(budget), np.log(problem.cards).sum()
         while True:

@@ -53,7 +53,9 @@ class Heuristics:
         self._tried: set[tuple[int, int]] = set()
         self._are_mostly_weak: bool | None = None
         # How often the factors were ranked for a run, and last for which size of region and under which beliefs.
-        self._rankings, self._ranked_size = 0, 0.0
+        # Regions that hold one factor each are the same in any ranking, so they tell nothing about it.
+        self._rankings = 0
+        self._ranked_size = max((tables[0].size for _, tables in source.problem.groups), default=0)
         self._beliefs: FloatArray | None = None
 
     def first(self, style: int) -> Heuristic:
@@ -72,7 +74,7 @@ class Heuristics:
         """Return an untried variation on the leading plan's heuristic. With ``beliefs``, factors can be ranked."""
         leading, varies_style, size = plan.heuristic, not plan.is_time_bound, plan.tree.sizes.max(initial=0)
         if beliefs is not None and not self._fixed_order:
-            is_first = not self._rankings and len(self._tried) >= _PLAIN_ORDERS
+            is_first = not self._rankings and len(self._tried) >= _PLAIN_ORDERS and size > self._ranked_size
             # With many states a region holds few variables, so each new size may change which heuristic is best.
             has_grown = size > self._ranked_size and self.source.problem.cards.mean() > _MANY_STATES
             if leading.strengths or is_first or has_grown or self.favours_strengths(beliefs, budget):

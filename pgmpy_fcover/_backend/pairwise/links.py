@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..kernels.messages import PairArrays
-from ..model.arrays import BoolArray, FloatArray, IntArray, joined, ragged_range, starts_of
+from ..model.arrays import BoolArray, FloatArray, IntArray, ragged_range, starts_of
 from ..model.flat import python_seconds
 from ..model.graph import graph_of
 from ..model.problem import FactorGroup, Problem
@@ -22,8 +22,10 @@ _LONG_REACH = 4
 _LINEAR_ROUNDING = 2.0**-50
 
 
-def is_pairwise(problem: Problem) -> bool:
-    return max((scopes.shape[1] for scopes, _ in problem.groups), default=0) == 2
+def can_link(problem: Problem, max_bytes: float) -> bool:
+    """Whether the problem is pairwise, and there is room for two copies of its edges' tables."""
+    entries = sum(unscaled(tables).size for scopes, tables in problem.groups if scopes.shape[1] == 2)
+    return max((scopes.shape[1] for scopes, _ in problem.groups), default=0) == 2 and 16 * entries <= max_bytes
 
 
 def is_large(problem: Problem) -> bool:
@@ -51,14 +53,13 @@ def edge_entries(problem: Problem, cards: IntArray) -> float:
 
 
 class _Edges(NamedTuple):
-    """Edges with the fields of `PairArrays`. ``offsets`` has a column for each end, and counts within ``values``."""
+    """Edges with the fields of `PairArrays`. ``offsets`` has a column for each end, and counts within its values."""
 
     scopes: IntArray
     offsets: IntArray
     scales: FloatArray
     reaches: IntArray
     slopes: FloatArray
-    values: FloatArray
 
 
 class Links:
@@ -67,9 +68,9 @@ class Links:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.unary, cards = problem, problem.unary, problem.cards
         parts = [_edges_of(group, budget) for group in problem.groups if group.scopes.shape[1] == 2]
-        bases = starts_of([len(part.values) for part in parts])
-        parts = [part._replace(offsets=part.offsets + base) for part, base in zip(parts, bases, strict=False)]
-        edges = _Edges(*map(np.concatenate, zip(*parts, strict=True)))
+        bases = starts_of([sum(piece.size for piece in pieces) for _, pieces in parts])
+        moved = [part._replace(offsets=part.offsets + base) for (part, _), base in zip(parts, bases, strict=False)]
+        edges = _Edges(*map(np.concatenate, zip(*moved, strict=True)))
         budget.check()
         order = _order_of(problem, edges.scopes)
         self._places = np.argsort(order)
@@ -91,7 +92,7 @@ class Links:
             edges.scales[numbers],
             edges.reaches[numbers],
             edges.slopes[numbers],
-            edges.values,
+            np.concatenate([piece for _, pieces in parts for piece in pieces], axis=None),
             *np.zeros((2, cards.max())),
         )
         one, other = cards[edges.scopes.T]
@@ -144,11 +145,11 @@ def _order_of(problem: Problem, scopes: IntArray) -> IntArray:
     return swept if chain_starts(np.argsort(swept)) < chain_starts(own) / 2 else own
 
 
-def _edges_of(group: FactorGroup, budget: Budget) -> _Edges:
+def _edges_of(group: FactorGroup, budget: Budget) -> tuple[_Edges, list[FloatArray]]:
     """Keep one value for each distance of the tables that depend on it alone, and the others by rows and by columns."""
     (scopes, tables), logs = group, unscaled(group.tables)
     is_banded, size = _is_banded(logs, budget), logs[0].size
-    profiles, dense = logs[is_banded, 0], logs[~is_banded]
+    profiles, dense = logs[is_banded, 0], logs[~is_banded] if is_banded.any() else logs
     offsets, reaches = np.zeros((len(logs), 2), dtype=np.intp), np.zeros(len(logs), dtype=np.intp)
     offsets[is_banded] = profiles.shape[1] * np.arange(len(profiles))[:, None]
     offsets[~is_banded] = profiles.size + size * np.arange(len(dense))[:, None] + [0, dense.size]
@@ -157,8 +158,8 @@ def _edges_of(group: FactorGroup, budget: Budget) -> _Edges:
     slopes[is_long] = _slopes(logs[is_long, 0], reaches[is_long])
     scales = tables.scales if isinstance(tables, SharedTables) else np.ones(len(logs))
     rows = np.arange(len(scopes)) % len(logs)
-    values = joined([profiles.ravel(), dense.ravel(), dense.transpose(0, 2, 1).ravel()], float)
-    return _Edges(scopes, offsets[rows], scales, reaches[rows], np.maximum(slopes[rows] * scales, 0.0), values)
+    edges = _Edges(scopes, offsets[rows], scales, reaches[rows], np.maximum(slopes[rows] * scales, 0.0))
+    return edges, [profiles, dense, dense.transpose(0, 2, 1)]
 
 
 def _is_banded(logs: FloatArray, budget: Budget) -> BoolArray:
