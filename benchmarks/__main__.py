@@ -14,6 +14,7 @@ SUITES = {
     "intervals": "guaranteed intervals on single spins",
     "maxima": "MAP on a folder of UAI models, beside toulbar2, and marginal MAP",
     "states": "stereo and noisy pictures beside alpha expansion; with a folder, bounds on its models",
+    "dense": "bounds on dense Ising models; with a folder of Max-Cut graphs, MAP beside dwave-samplers",
     "learning": "maximum likelihood beside pseudo-likelihood",
     "paper": "the paper's Figures 3 to 5, and its class's defaults; with a folder, on its models",
     "large": "a million spins, a large image, time limits, and with --weights a Boltzmann machine",
@@ -43,7 +44,11 @@ def main() -> None:
     from .instances import instances_in, load_kernels
     from .report import Report
 
-    if arguments.folder is not None and not instances_in(arguments.folder, arguments.models):
+    if (
+        arguments.folder is not None
+        and arguments.suite != "dense"
+        and not instances_in(arguments.folder, arguments.models)
+    ):
         parser.error(f"{arguments.folder} holds no such .uai or .uai.gz file")
     config.set_show_progress(False)
     parts = importlib.import_module(f".{arguments.suite}", __package__).PARTS

@@ -89,18 +89,22 @@ def image(_: Namespace, report: Report) -> None:
     )
 
 
-def boltzmann(arguments: Namespace, report: Report) -> None:
-    if arguments.weights is None:
-        report.say("Pass --weights, an .npz file with W, visible_bias and hidden_bias.")
-        return
-    with np.load(arguments.weights) as arrays:
+def boltzmann_machine(path: Path) -> ArrayModel:
+    with np.load(path) as arrays:
         weights, biases = arrays["W"], np.append(arrays["visible_bias"], arrays["hidden_bias"])
     pairs = np.indices(weights.shape).reshape(2, -1).T + np.array([0, len(weights)])
     groups = [
         (np.arange(len(biases))[:, None], np.outer(biases, [0, 1])),
         (pairs, weights.reshape(-1, 1, 1) * np.array([[0, 0], [0, 1]])),
     ]
-    model = ArrayModel(np.full(len(biases), 2), groups)
+    return ArrayModel(np.full(len(biases), 2), groups)
+
+
+def boltzmann(arguments: Namespace, report: Report) -> None:
+    if arguments.weights is None:
+        report.say("Pass --weights, an .npz file with W, visible_bias and hidden_bias.")
+        return
+    model = boltzmann_machine(arguments.weights)
     found, seconds = timed(lambda: ConditionalCoveringInference(model).estimate(time_limit=295))
     row = {
         "Seconds": round(seconds),

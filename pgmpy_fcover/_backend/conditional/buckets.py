@@ -23,6 +23,7 @@ from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.draws import independent_draws, state_type
 from ..model.problem import Problem, assemble, group_factors
 from ..model.softmax import log_of
+from ..model.spins import is_dense_ising
 from ..runtime import prices
 from ..runtime.allowances import (
     ATTEMPT_SHARE,
@@ -36,6 +37,7 @@ from ..runtime.anytime import AnytimeBound, Horizon, Scheduler, Status
 from ..runtime.budget import Budget, OutOfTimeError
 from ..runtime.pace import PacedBudget
 from ..solver import Limits, Outlook, Solver, WeightedRegion, marginal_of
+from ..spectral.sums import SpectralSum
 from .covers import buckets_of, regions_of
 from .edges import EdgesFirst, suits_edges
 from .unsplit import joint_in_order, summed_in_order
@@ -68,7 +70,9 @@ class BucketSolver(Solver):
         self._edges = EdgesFirst(problem, self._schedule) if seeks_exact and suits_edges(problem, max_bytes) else None
         if self._edges is not None:
             bounds[0] = self._edges
-        self.scheduler = Scheduler(bounds, limits.default_work)
+        is_dense = seeks_exact and is_dense_ising(problem)
+        self._spectral = [SpectralSum(problem, max_bytes, mixes=mixes) for mixes in (False, True) if is_dense]
+        self.scheduler = Scheduler([*self._spectral, *bounds], limits.default_work)
         self._crude_bound = problem.crude_bound
         self._marginals: FloatArray | None = None
         self.has_started = self._settled = False
@@ -154,6 +158,8 @@ class BucketSolver(Solver):
             elif not self.exact and self._schedule.best is None:
                 self._open_schedule(budget)
                 self._eliminate_if_unsplit(budget)
+            if not self.exact and self._spectral:
+                self._spectral[0].open(budget)
             self.has_started = True
 
     def step(self, budget: Budget, tol: float) -> bool:
@@ -257,10 +263,11 @@ class BucketSolver(Solver):
             return self.problem.unary_beliefs
 
     def proposal(self, budget: Budget, refining: Budget) -> PortableProposal:
-        """Return the best mini-buckets as a proposal. If elimination has displaced them, they get ``refining``."""
+        """Return the best mini-buckets as a proposal. If another method has displaced them, they get ``refining``."""
         self._open_schedule(budget)
         total = refining.remaining
-        while self._solved is not None and not refining.expired:
+        is_outdone = any(each.upper_bound < self._schedule.upper_bound for each in self._spectral)
+        while (self._solved is not None or is_outdone) and not refining.expired:
             if (
                 self._schedule.step(Horizon(refining, refining.remaining, total), PROPOSAL_TOLERANCE)
                 is not Status.GAINING

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..kernels.compiling import is_worth_compiling
 from ..model.arrays import TINY, IntArray
 from ..model.draws import with_all_rows
-from ..model.flat import is_slow_in_python
+from ..model.flat import is_slow_in_python, python_seconds
 from ..model.objective import Objective
+from ..model.spins import is_ising
 from ..runtime import prices
 from ..runtime.allowances import PREPARATION_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from .sites import SiteGibbs
+from .spins import annealed_spins
 from .sweeps import Gibbs
 
 # The range of temperatures, as multiples of the objective's scale.
@@ -28,6 +31,8 @@ _GOOD_SWEEPS = 300
 def annealed(objective: Objective, most: int, max_bytes: float, rng: np.random.Generator, budget: Budget) -> IntArray:
     """Spend ``budget`` on ``(variables, chains)`` states, of at ``most`` so many chains. They may be impossible."""
     problem, table_bytes = objective.problem, Gibbs.table_bytes(objective.problem)
+    if is_ising(problem) and is_worth_compiling(max(budget.remaining, python_seconds(problem)), budget):
+        return annealed_spins(problem, most, rng, budget)
     setup = prices.SETUP + prices.STEP * problem.factor_count + prices.STREAMED * table_bytes
     is_costly = table_bytes > max_bytes / 2 or setup > PREPARATION_SHARE * budget.remaining
     if is_slow_in_python(problem) and (is_costly or problem.has_zeros):

@@ -22,8 +22,8 @@ from .structured import Cut, Remainder
 _THICKNESS = 1.6
 # A cutset is selected for a known order only if the order is at most this many bits too costly.
 _MOST_EXCESS_BITS = 36
-# A cluster's variables have this many times the bits of a round's entries, since few clusters are complete graphs.
-_CLUSTER_BITS = 2.5
+# A cluster's variables have this many times the bits of a round's entries. The second number fits a complete graph.
+_CLUSTER_BITS = 2.5, 0.85
 # Flows are whole numbers, in this unit of nats.
 _UNIT = 1e-3
 _UNCUTTABLE = 2**30
@@ -79,8 +79,13 @@ class CutPlanner:
 
     def clusters(self, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
         """Cut the weak edges between clusters of strongly coupled variables first."""
-        sides = cluster_sides(self._problem, losses, _CLUSTER_BITS * math.log2(entries), budget)
-        return self._narrowed(Cut(np.zeros(len(sides), dtype=bool), sides), beliefs, losses, entries, budget)
+        plans: list[CutPlan] = []
+        for factor in _CLUSTER_BITS:
+            sides = cluster_sides(self._problem, losses, factor * math.log2(entries), budget)
+            plans.append(self._narrowed(Cut(np.zeros(len(sides), dtype=bool), sides), beliefs, losses, entries, budget))
+            if not plans[-1].remainder.cut.clamped.any():
+                break
+        return min(plans, key=lambda plan: plan.loss)
 
     def _narrowed(self, cut: Cut, beliefs: FloatArray, losses: Losses, entries: float, budget: Budget) -> CutPlan:
         cut = Cut(cut.clamped | self._outside, cut.sides)

@@ -4,7 +4,7 @@
 2. Run narrow rounds of structured mean field, each of which improves the beliefs of the next.
 3. Run wide rounds, which clamp fewer variables and so give the highest bound.
 
-Where many states are unlikely, these steps first run on the model without them.
+On a dense Ising model, the signs of correlated Gaussians follow each new product distribution. Where many states are unlikely, these steps first run on the model without them.
 """
 
 import contextlib
@@ -24,9 +24,11 @@ from ..model.flat import is_slow_in_python
 from ..model.objective import Objective
 from ..model.restriction import restrict_to_support
 from ..model.sat import InfeasibleError
+from ..model.spins import is_dense_ising, spins_of
 from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from .averaging import ascent
+from .gaussian import gaussian_bound
 from .local import MEAN_FIELD_SWEEPS, LocalSearch
 from .mean_field import product_bound
 from .rounds import Rounds, State, settled
@@ -118,6 +120,7 @@ class LowerBound:
                 self._average(tree, self._best, budget.fraction(MAIN_SHARE if self._rounds.fit(1, budget) else 1.0))
             if try_exact and self._best is not None:
                 self._try_exact(budget.part(budget.remaining / 2))
+            self._correlate(self._product, budget.fraction(MAIN_SHARE))
             if self._best is not None and (not is_slow or self._rounds.fit(0.5, budget)):
                 self._rounds.take_hints(guide, orders)
                 self._search(budget)
@@ -125,6 +128,14 @@ class LowerBound:
             self.value, self.exact = -math.inf, True
         except OutOfTimeError:
             pass
+
+    def _correlate(self, product: State | None, budget: Budget) -> None:
+        """On a dense Ising model, let all the spins of a product distribution become weakly dependent."""
+        problem = self._problem
+        if product is not None and not self.exact and is_dense_ising(problem):
+            spins = spins_of(problem, budget)
+            ups = product.beliefs[problem.state_starts[spins.variables] + 1]
+            self._record(gaussian_bound(spins, ups, self._local.max_bytes, budget), False)
 
     def _average(self, tree: BucketTree, start: State, budget: Budget) -> None:
         passes, beliefs = CompiledPasses(self._problem, tree), settled(self._local, start, budget)
@@ -142,6 +153,7 @@ class LowerBound:
             if self.exact or budget.expired or (repeat and budget.is_counted):
                 return
             start = self._anneal(budget.fraction(PREPARATION_SHARE))
+            self._correlate(start, budget.fraction(PREPARATION_SHARE))
             self._iterate(start or self._best, budget)
             self._sum_widely(budget)
 

@@ -102,6 +102,14 @@ class Relaxation:
         return self._orders.finder.min_fill_seconds(budget) + CoolingRun.trial_passes * self._least_pass_seconds
 
     @property
+    def upper_bound(self) -> float:
+        return self._schedule.upper_bound
+
+    @property
+    def has_run(self) -> bool:
+        return self._spent > 0
+
+    @property
     def tree(self) -> BucketTree | None:
         """The mini-buckets of the latest run."""
         return None if (run := self._schedule.current) is None else run.tree

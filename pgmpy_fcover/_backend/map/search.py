@@ -17,9 +17,10 @@ from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
 from ..model.restriction import Restriction
 from ..pairwise.links import edge_entries
 from ..presolve.presolved import PresolvedModel
-from ..runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, SIDE_MEMORY
+from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, SIDE_MEMORY
 from ..runtime.budget import Budget
 from ..session.record import Incumbent, Record
+from ..spectral.maxima import SpectralMaximum, spectral_maximum
 from .message_passing import MessagePassing
 from .neighbourhood_search import MEMBERS, NeighbourhoodSearch
 from .presolve import presolve_maximum, presolved_assignment
@@ -32,6 +33,8 @@ _HURRY = 4
 _LAST_OVERRUN = 4
 # States are dropped once the others have less than this share of the bits.
 _FAR_SMALLER = 0.7
+# Mini-buckets may yet overtake the spectral bound if their gap is at most this many times as wide.
+_CLOSE = 1.5
 
 
 class _Engines(NamedTuple):
@@ -40,6 +43,7 @@ class _Engines(NamedTuple):
     moves: NeighbourhoodSearch
     relaxation: Relaxation
     toulbar2: Toulbar2
+    spectral: SpectralMaximum | None
 
 
 class MapSearch(Incumbent):
@@ -71,7 +75,7 @@ class MapSearch(Incumbent):
     @property
     def decoded(self) -> IntArray | None:
         """The latest relaxation's assignment, which an inexact score may have passed over."""
-        presolved, _, _, relaxation, _ = self._ready
+        presolved, _, _, relaxation, *_ = self._ready
         return None if relaxation.decoded is None else presolved.postsolve_assignment(relaxation.decoded)
 
     def gains_by_preparing(self, budget: Budget) -> bool:
@@ -114,7 +118,8 @@ class MapSearch(Incumbent):
         presolved, objective = presolve_maximum(self.objective, budget, self._promising)
         moves = NeighbourhoodSearch(objective, max_bytes, rng, budget)
         relaxation = Relaxation(objective, max_bytes, rng)
-        self._engines = _Engines(presolved, objective, moves, relaxation, Toulbar2(objective, max_bytes))
+        spectral = None if objective.summed.any() else spectral_maximum(objective.problem, max_bytes, rng, budget)
+        self._engines = _Engines(presolved, objective, moves, relaxation, Toulbar2(objective, max_bytes), spectral)
         self._hurried_in = max(allowed, 0.0) if _HURRY * budget.spent > allowed else math.inf
         yield BoundUpdate(objective.crude_bound)
         yield self._postsolved(relaxation.solved(budget.part(SHORT_WORK)))
@@ -131,7 +136,18 @@ class MapSearch(Incumbent):
             yield self._postsolved(moves.take(presolved_assignment(presolved, assignment, budget)[:, None], budget))
 
     def relax(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
-        _, objective, moves, relaxation, _ = self._ready
+        """Lower the bound. Where a spectral one applies, mini-buckets get more than a trial only if they come close."""
+        _, _, moves, relaxation, _, spectral = self._ready
+        if spectral is not None:
+            yield from spectral.tighten(BoundUpdate(self.upper_bound, moves.best, moves.score), budget)
+            if not relaxation.has_run:
+                yield from self._relax_in_buckets(budget.fraction(PREPARATION_SHARE), is_last=is_last)
+            if relaxation.upper_bound - self.score > _CLOSE * (self.upper_bound - self.score):
+                return
+        yield from self._relax_in_buckets(budget, is_last=is_last)
+
+    def _relax_in_buckets(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
+        _, objective, moves, relaxation, *_ = self._ready
         if budget.remaining > relaxation.least_seconds(budget) / (_LAST_OVERRUN if is_last else 1):
             entropy = moves.score - objective.problem.score(moves.best) if moves.score > -math.inf else math.inf
             yield from map(self._postsolved, relaxation.tighten(budget, entropy))
@@ -146,7 +162,9 @@ class MapSearch(Incumbent):
         is_slow = is_slow_in_python(objective.problem)
         can_search = not is_slow or moves.move_seconds < budget.remaining
         if (self._anneals or not can_search) and not budget.expired:
-            share = budget.fraction(PREPARATION_SHARE if can_search else MAIN_SHARE)
+            # Exact moves gain little on a model without small separators.
+            is_wide = self._ready.spectral is not None
+            share = budget.fraction(ATTEMPT_SHARE if is_wide else PREPARATION_SHARE if can_search else MAIN_SHARE)
             states = annealed(objective, MEMBERS // 2, self._local.max_bytes, self._rng, share)
             self._anneals = not states.size or scores_of(objective.problem, states).max() > -math.inf
             yield self._postsolved(moves.take(states, budget))
@@ -157,7 +175,7 @@ class MapSearch(Incumbent):
 
     def _moved_in_buckets(self, budget: Budget) -> BoundUpdate:
         """Change the variables of the relaxation's split buckets one by one, and maximise over all the others."""
-        _, objective, moves, relaxation, _ = self._ready
+        _, objective, moves, relaxation, *_ = self._ready
         if relaxation.tree is None or moves.score == -math.inf:
             return BoundUpdate()
         passes = CompiledPasses(objective.problem, relaxation.tree)
@@ -166,7 +184,7 @@ class MapSearch(Incumbent):
 
     def prove(self, budget: Budget) -> Iterator[BoundUpdate]:
         """Hand the problem to toulbar2, which cannot sum variables out."""
-        _, _, moves, _, toulbar2 = self._ready
+        _, _, moves, _, toulbar2, _ = self._ready
         known = BoundUpdate(self.upper_bound, moves.best, self.score)
         with contextlib.closing(toulbar2.search(known, budget)) as search:
             for update in search:
