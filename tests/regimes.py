@@ -93,6 +93,15 @@ class Regime:
         self._set("_backend.conditional.edges._FEW_STATES", 0)
         self._set("_backend.map.message_passing._MIXED", 2)
 
+    def dense_models(self):
+        """Treat every Ising model as dense and as too wide to eliminate, and keep its regions tiny."""
+        self.messages_come_first()
+        self.loose_relaxation()
+        self._set("_backend.model.spins._DENSE_DEGREE", 0)
+        self._set("_backend.map.schedule.suits_messages", lambda *_: False)
+        self._set("_backend.conditional.buckets.suits_edges", lambda *_: False)
+        self._set("_backend.gibbs.annealing.is_worth_compiling", lambda *_: True)
+
     def drop_states(self, most):
         """Drop whatever can be dropped for so many nats, however narrow the model is."""
         self.no_direct_elimination()

@@ -1,8 +1,8 @@
 """A lower bound for dense Ising models, from spins that are the signs of correlated Gaussians.
 
-Let ``z = a + (I + M) g``, with ``g`` standard normal and M strictly lower triangular, and let ``x`` be the signs of ``z``.
-Two spins' correlation is a bivariate normal probability. Conditioning on more lowers an entropy, so ``H(x)`` is at least
-the sum of ``H(x_i | the earlier g)``. With M = 0 this is mean field, and M gains from all weak couplings at once.
+Let ``z = a + (I + M) g``, with ``g`` standard normal and M strictly lower triangular. The spins are the signs of z.
+Two spins' correlation is a bivariate normal probability. Conditioning on more lowers an entropy, so ``H(x)`` is at
+least the sum of ``H(x_i | the earlier g)``. With M = 0 this is mean field, and M gains from all couplings at once.
 """
 
 import contextlib

@@ -4,7 +4,8 @@
 2. Run narrow rounds of structured mean field, each of which improves the beliefs of the next.
 3. Run wide rounds, which clamp fewer variables and so give the highest bound.
 
-On a dense Ising model, the signs of correlated Gaussians follow each new product distribution. Where many states are unlikely, these steps first run on the model without them.
+On a dense Ising model, the signs of correlated Gaussians follow each new product distribution.
+Where many states are unlikely, these steps first run on the model without them.
 """
 
 import contextlib

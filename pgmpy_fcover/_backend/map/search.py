@@ -137,9 +137,10 @@ class MapSearch(Incumbent):
 
     def relax(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
         """Lower the bound. Where a spectral one applies, mini-buckets get more than a trial only if they come close."""
-        _, _, moves, relaxation, _, spectral = self._ready
+        _, objective, moves, relaxation, _, spectral = self._ready
         if spectral is not None:
-            yield from spectral.tighten(BoundUpdate(self.upper_bound, moves.best, moves.score), budget)
+            known = BoundUpdate(self.upper_bound, moves.best, objective.problem.score(moves.best))
+            yield from spectral.tighten(known, budget)
             if not relaxation.has_run:
                 yield from self._relax_in_buckets(budget.fraction(PREPARATION_SHARE), is_last=is_last)
             if relaxation.upper_bound - self.score > _CLOSE * (self.upper_bound - self.score):

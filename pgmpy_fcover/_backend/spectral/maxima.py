@@ -32,7 +32,8 @@ _FIRST_STEPS = 25
 # A matrix with this share of its entries is quicker to multiply on BLAS.
 _DENSE = 0.05
 # The ascent has settled if the bound is so near the relaxation's value, as a share of its gap to the best score.
-_SETTLED = 0.02
+# The second share of that is given away.
+_SETTLED, _SPARE = 0.02, 0.05
 # The least eigenvalue is estimated by this many steps of Lanczos's method. That errs upward, so the shift is raised.
 _LANCZOS_STEPS, _CAUTION = 150, 1.25
 _MOST_TRIES = 4
@@ -71,7 +72,7 @@ class SpectralMaximum:
         self._floor, self._has_settled = -math.inf, False
 
     def tighten(self, known: BoundUpdate, budget: Budget) -> Iterator[BoundUpdate]:
-        """Yield bounds, until they have settled or cannot beat the ``known`` one."""
+        """Yield bounds, until they have settled or cannot beat the ``known`` one. Its score is finite."""
         ascent, spins, (rival, assignment, score) = budget.fraction(MAIN_SHARE), self._spins, known
         while not (self._has_settled or self._floor >= rival or ascent.expired):
             diagonal = self._ascend(ascent)
@@ -81,12 +82,12 @@ class SpectralMaximum:
             if assignment is not None and self._floor <= score + tie_width(score):
                 yield self._stationary_bound(assignment, budget)
                 assignment = None
-            shift = self._estimated_shift(diagonal, budget)
-            excess = shift * float(self._weights.sum()) / 2
-            has_settled = excess <= max(_SETTLED * (min(self._floor + excess, rival) - score), tie_width(score))
-            if (has_settled or ascent.expired) and self._floor + excess < rival:
-                yield self._proved(diagonal, shift, _MOST_TRIES, budget)
-            self._has_settled = has_settled and score > -math.inf
+            excess = self._estimated_shift(diagonal, budget) * (total := float(self._weights.sum()) / 2)
+            tolerated = max(_SETTLED * (min(self._floor + excess, rival) - score), tie_width(score) / 2)
+            if (excess <= tolerated or ascent.expired) and self._floor + excess < rival:
+                # A nearly singular matrix needs a little more than the estimate, or else the proof fails.
+                yield self._proved(diagonal, (excess + _SPARE * tolerated) / total, _MOST_TRIES, budget)
+            self._has_settled = excess <= tolerated
 
     def _stationary_bound(self, assignment: IntArray, budget: Budget) -> BoundUpdate:
         """Try the ``p`` that makes an assignment stationary, which proves it optimal if the relaxation is tight."""
@@ -114,7 +115,8 @@ class SpectralMaximum:
     def _estimated_shift(self, diagonal: FloatArray, budget: Budget) -> float:
         """Guess how much of the weights the diagonal lacks. Nothing rests on this but the time that a proof takes."""
         matrix, count = self._scaled(diagonal), len(diagonal)
-        vector, earlier, middles, sides = _normalised(self._rng.normal(size=(1, count)))[0], np.zeros(count), [], [0.0]
+        vector, earlier = _normalised(self._rng.normal(size=(1, count)))[0], np.zeros(count)
+        middles, sides = list[float](), [0.0]
         budget.charge(prices.SETUP + _LANCZOS_STEPS * (prices.CALLS + prices.STREAMED * (matrix.nnz + 4 * count)))
         while len(middles) < _LANCZOS_STEPS and (not middles or sides[-1] > 1e-10):
             budget.check()
@@ -123,7 +125,7 @@ class SpectralMaximum:
             sides.append(float(np.linalg.norm(image := image - middles[-1] * vector)))
             vector, earlier = image / max(sides[-1], TINY), vector
         least = eigvalsh_tridiagonal(middles, sides[1:-1])[0] if middles[1:] else middles[0]
-        return max(-_CAUTION * float(least), 8 * count * UNIT_ROUNDOFF)
+        return max(-_CAUTION * float(least), 0.0)
 
     def _proved(self, diagonal: FloatArray, shift: float, tries: int, budget: Budget) -> BoundUpdate:
         for attempt in range(tries):
