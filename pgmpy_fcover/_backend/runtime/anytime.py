@@ -106,14 +106,15 @@ class Scheduler:
     def _step_bounds(self, horizon: Horizon, tol: float) -> Status:
         """Step the most promising bound that can use the time. One that cannot catch up with the least gets none."""
         least, outcome = self.upper_bound, Status.CONVERGED
-        for account in sorted(self._accounts, key=lambda account: account.forecast(horizon.remaining)):
-            is_hopeless = len(account.history) > 1 and account.forecast(horizon.remaining) > least
-            if tol >= account.converged_at or is_hopeless:
-                continue
+        unfinished = [account for account in self._accounts if tol < account.converged_at]
+        hopeful = [each for each in unfinished if len(each.history) < 2 or each.forecast(horizon.remaining) <= least]
+        for account in sorted(hopeful, key=lambda account: account.forecast(horizon.remaining)):
             if (status := account.step(horizon, tol)) is not Status.WAITING:
                 # Another bound may have been waiting for this one to converge.
                 return status if status is Status.GAINING else self._step_bounds(horizon, tol)
-            outcome = Status.WAITING
+            # One that has not begun may be waiting for a hopeless one, which counted work never serves.
+            if account.bound.upper_bound < math.inf or hopeful == unfinished or not horizon.budget.is_counted:
+                outcome = Status.WAITING
         return outcome
 
     def _use_up(self, horizon: Horizon, tol: float) -> None:

@@ -32,7 +32,7 @@ _FIRST_TANGENT = 0.8
 _FIRST_ODDS, _RANGE = -1.5, 16.0
 
 
-class _Point:
+class _Mixture:
     """The bound at one vector of parameters: the fields and forest couplings of ``g``, q, ln h, and the odds of w."""
 
     def __init__(self, spins: Spins, couplings: FloatArray, forest: Forest, parameters: FloatArray) -> None:
@@ -114,7 +114,7 @@ class SpectralSum:
             self._gain = before - self.upper_bound if self.upper_bound < before else 0.0
         return Status.GAINING
 
-    def _descend(self, spins: Spins, forest: Forest, evaluations: int, budget: Budget) -> _Point | None:
+    def _descend(self, spins: Spins, forest: Forest, evaluations: int, budget: Budget) -> _Mixture | None:
         """Return the best of so many evaluations by L-BFGS, or of those before the deadline."""
         couplings, count, start = spins.couplings.toarray(), len(spins.fields), self._best[1]
         if start is None:
@@ -128,7 +128,7 @@ class SpectralSum:
         size = float((stiffness := h / np.tanh(h)).mean())
         own, shared = np.sqrt(size / stiffness), np.sqrt(size * np.append(stiffness, stiffness[forest.children]))
         steps = np.concatenate([self._mixes * shared / 2, own, 2 * own, [self._mixes]]) / count**0.25
-        found: list[_Point] = []
+        found: list[_Mixture] = []
 
         def objective(moves: FloatArray) -> tuple[float, FloatArray]:
             nonlocal evaluations
@@ -136,7 +136,7 @@ class SpectralSum:
                 raise OutOfTimeError
             budget.check()
             budget.charge(self._seconds)
-            point, evaluations = _Point(spins, couplings, forest, start + steps * moves), evaluations - 1
+            point, evaluations = _Mixture(spins, couplings, forest, start + steps * moves), evaluations - 1
             found[:] = [min([*found, point], key=lambda each: each.value)]
             return point.value / size, steps * point.gradient() / size
 
