@@ -93,7 +93,7 @@ def test_a_given_order_is_kept():
 
 
 def test_regions_grow_by_themselves():
-    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(45), 2)), max_memory=2**27)
+    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(30), 2), card=3), max_memory=2**27)
     first = max(map(len, infer.covering_numbers))
     result = infer.tighten(max_iter=40)
     assert max(map(len, result.covering_numbers)) > first
