@@ -164,8 +164,9 @@ class Regime:
         self._set("_backend.map.relaxation.Relaxation.solved", lambda *_: BoundUpdate())
         self._set("_backend.minibucket.schedule.fit_buckets", tiny_buckets)
 
-    def no_semidefinite_bound(self):
+    def no_spectral_bounds(self):
         self._set("_backend.map.search.spectral_maximum", lambda *_: None)
+        self._set("_backend.conditional.buckets.is_dense_ising", lambda _: False)
 
     def hard_map(self):
         """Solve nothing outright, relax loosely, and keep the search short."""

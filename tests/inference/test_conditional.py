@@ -92,8 +92,9 @@ def test_a_given_order_is_kept():
     assert by_rows.exact and not inside_out.exact and inside_out.converged
 
 
-def test_regions_grow_by_themselves():
-    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(30), 2), card=3), max_memory=2**27)
+def test_regions_grow_by_themselves(regime):
+    regime.no_spectral_bounds()
+    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(45), 2)), max_memory=2**27)
     first = max(map(len, infer.covering_numbers))
     result = infer.tighten(max_iter=40)
     assert max(map(len, result.covering_numbers)) > first

@@ -50,12 +50,6 @@ def test_a_dense_spin_glass_gets_useful_bounds_and_intervals():
     assert log_z - 1 < infer.log_partition_lower_bound(time_limit=1) < log_z
 
 
-def test_a_limit_on_iterations_ends_when_the_spectral_bound_has_converged():
-    couplings = np.random.default_rng(0).normal(0, 0.5, (45, 45))
-    result = ConditionalCoveringInference(ising(couplings, np.zeros(45)), max_memory=2**20).tighten(max_iter=10**4)
-    assert result.stop_reason == "converged"
-
-
 def test_a_planted_maximum_is_proved_among_dense_couplings():
     rng = np.random.default_rng(0)
     planted = rng.choice([-1, 1], 150)

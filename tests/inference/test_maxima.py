@@ -109,7 +109,7 @@ def test_a_hurried_simplification_is_redone_when_there_is_time():
 
 
 def test_each_bound_takes_what_the_others_have_proved(hard, regime):
-    regime.no_semidefinite_bound()
+    regime.no_spectral_bounds()
     model = near_ties(0, count=12)
     infer, queried = ConditionalCoveringInference(model), range(10)
     best = infer.map_estimate(use_toulbar2=False)

@@ -72,7 +72,8 @@ class BucketSolver(Solver):
             bounds[0] = self._edges
         is_dense = seeks_exact and is_dense_ising(problem)
         self._spectral = [SpectralSum(problem, max_bytes, mixes=mixes) for mixes in (False, True) if is_dense]
-        self.scheduler = Scheduler([*self._spectral, *bounds], limits.default_work)
+        # Mini-buckets gain in jumps as their regions grow, so a low rate does not rule them out.
+        self.scheduler = Scheduler([*self._spectral, *bounds], limits.default_work, gives_up=False)
         self._crude_bound = problem.crude_bound
         self._marginals: FloatArray | None = None
         self.has_started = self._settled = False
@@ -263,11 +264,10 @@ class BucketSolver(Solver):
             return self.problem.unary_beliefs
 
     def proposal(self, budget: Budget, refining: Budget) -> PortableProposal:
-        """Return the best mini-buckets as a proposal. If another method has displaced them, they get ``refining``."""
+        """Return the best mini-buckets as a proposal. If elimination has displaced them, they get ``refining``."""
         self._open_schedule(budget)
         total = refining.remaining
-        is_outdone = any(each.upper_bound < self._schedule.upper_bound for each in self._spectral)
-        while (self._solved is not None or is_outdone) and not refining.expired:
+        while self._solved is not None and not refining.expired:
             if (
                 self._schedule.step(Horizon(refining, refining.remaining, total), PROPOSAL_TOLERANCE)
                 is not Status.GAINING

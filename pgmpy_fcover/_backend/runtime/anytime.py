@@ -69,7 +69,11 @@ class _Account:
 class Scheduler:
     """Gives each step to the bound that promises to end lowest, and keeps the least value."""
 
-    def __init__(self, bounds: Sequence[AnytimeBound], default_work: float = math.inf) -> None:
+    def __init__(
+        self, bounds: Sequence[AnytimeBound], default_work: float = math.inf, *, gives_up: bool = True
+    ) -> None:
+        """If it ``gives_up``, a bound that will not catch up at its present rate gets no time."""
+        self._gives_up = gives_up
         self._accounts, self._default_work = list(map(_Account, bounds)), default_work
         self.spent = self._spent_on_bounds = 0.0
 
@@ -104,17 +108,16 @@ class Scheduler:
             self.spent += budget.spent - before
 
     def _step_bounds(self, horizon: Horizon, tol: float) -> Status:
-        """Step the most promising bound that can use the time. One that cannot catch up with the least gets none."""
+        """Step the most promising bound that can use the time."""
         least, outcome = self.upper_bound, Status.CONVERGED
-        unfinished = [account for account in self._accounts if tol < account.converged_at]
-        hopeful = [each for each in unfinished if len(each.history) < 2 or each.forecast(horizon.remaining) <= least]
-        for account in sorted(hopeful, key=lambda account: account.forecast(horizon.remaining)):
+        for account in sorted(self._accounts, key=lambda account: account.forecast(horizon.remaining)):
+            is_hopeless = len(account.history) > 1 and account.forecast(horizon.remaining) > least
+            if tol >= account.converged_at or (is_hopeless and self._gives_up):
+                continue
             if (status := account.step(horizon, tol)) is not Status.WAITING:
                 # Another bound may have been waiting for this one to converge.
                 return status if status is Status.GAINING else self._step_bounds(horizon, tol)
-            # One that has not begun may be waiting for a hopeless one, which counted work never serves.
-            if account.bound.upper_bound < math.inf or hopeful == unfinished or not horizon.budget.is_counted:
-                outcome = Status.WAITING
+            outcome = Status.WAITING
         return outcome
 
     def _use_up(self, horizon: Horizon, tol: float) -> None:

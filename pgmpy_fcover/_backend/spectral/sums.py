@@ -32,7 +32,7 @@ _FIRST_TANGENT = 0.8
 _FIRST_ODDS, _RANGE = -1.5, 16.0
 
 
-class _Mixture:
+class _HolderSplit:
     """The bound at one vector of parameters: the fields and forest couplings of ``g``, q, ln h, and the odds of w."""
 
     def __init__(self, spins: Spins, couplings: FloatArray, forest: Forest, parameters: FloatArray) -> None:
@@ -82,6 +82,7 @@ class SpectralSum:
             2 * prices.GROUP + prices.FACTOR * count + 8 * prices.ENTRY * count**2 + 2 * prices.FLOP * count**3
         )
         self._model: tuple[Spins, Forest] | None = None
+        self._evaluations = _FEWEST_EVALUATIONS
         # The bound with its parameters, and what the last step gained.
         self._best: tuple[float, FloatArray | None] = math.inf, None
         self._gain = math.inf if 8 * _MATRICES * count**2 <= max_bytes else 0.0
@@ -104,17 +105,20 @@ class SpectralSum:
             return Status.WAITING
         if self._model is None:
             self._model = (spins := spins_of(self._problem, budget)), Forest(spins.couplings)
+        # Steps start short, so that little is lost where another bound wins.
+        count = min(max(int(PREPARATION_SHARE * affordable), self._evaluations), affordable, _MOST_EVALUATIONS)
+        self._evaluations += count
         with self._pace.measuring(budget):
-            found = self._descend(*self._model, min(affordable, _MOST_EVALUATIONS), budget)
+            found = self._descend(*self._model, count, budget)
             budget.charge(self._seconds)
             if found is not None and (value := found.certified()) < before:
                 self._best = value, found.parameters
         # A short step may end within its first line search, which says nothing about convergence.
-        if affordable >= _MOST_EVALUATIONS / 4 or found is None:
+        if count >= _MOST_EVALUATIONS / 4 or found is None:
             self._gain = before - self.upper_bound if self.upper_bound < before else 0.0
         return Status.GAINING
 
-    def _descend(self, spins: Spins, forest: Forest, evaluations: int, budget: Budget) -> _Mixture | None:
+    def _descend(self, spins: Spins, forest: Forest, evaluations: int, budget: Budget) -> _HolderSplit | None:
         """Return the best of so many evaluations by L-BFGS, or of those before the deadline."""
         couplings, count, start = spins.couplings.toarray(), len(spins.fields), self._best[1]
         if start is None:
@@ -128,7 +132,7 @@ class SpectralSum:
         size = float((stiffness := h / np.tanh(h)).mean())
         own, shared = np.sqrt(size / stiffness), np.sqrt(size * np.append(stiffness, stiffness[forest.children]))
         steps = np.concatenate([self._mixes * shared / 2, own, 2 * own, [self._mixes]]) / count**0.25
-        found: list[_Mixture] = []
+        found: list[_HolderSplit] = []
 
         def objective(moves: FloatArray) -> tuple[float, FloatArray]:
             nonlocal evaluations
@@ -136,7 +140,7 @@ class SpectralSum:
                 raise OutOfTimeError
             budget.check()
             budget.charge(self._seconds)
-            point, evaluations = _Mixture(spins, couplings, forest, start + steps * moves), evaluations - 1
+            point, evaluations = _HolderSplit(spins, couplings, forest, start + steps * moves), evaluations - 1
             found[:] = [min([*found, point], key=lambda each: each.value)]
             return point.value / size, steps * point.gradient() / size
 

@@ -77,8 +77,9 @@ def test_a_split_that_is_cut_short_changes_nothing(monkeypatch):
         assert branches.upper_bound >= log_z - 1e-9
 
 
-def test_tighten_goes_on_once_regions_have_filled_the_memory():
-    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(30), 2), card=3), max_memory=2**20)
+def test_tighten_goes_on_once_regions_have_filled_the_memory(regime):
+    regime.no_spectral_bounds()
+    infer = ConditionalCoveringInference(pairwise(itertools.combinations(range(45), 2)), max_memory=2**20)
     inner = infer._session(None, None).solver.presolved_solver
     full = infer.tighten(max_iter=10**4, tol=0.05, callback=lambda _: inner.is_branching, show_progress=False)
     later = infer.tighten(max_iter=4, show_progress=False)

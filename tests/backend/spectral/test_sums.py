@@ -11,7 +11,7 @@ from pgmpy_fcover._backend.runtime.anytime import Horizon
 from pgmpy_fcover._backend.runtime.budget import Budget
 from pgmpy_fcover._backend.spectral.forest import Forest
 from pgmpy_fcover._backend.spectral.quadratic import Quadratic
-from pgmpy_fcover._backend.spectral.sums import SpectralSum, _Mixture
+from pgmpy_fcover._backend.spectral.sums import SpectralSum, _HolderSplit
 from tests.answers import slack
 from tests.backend.spectral.cases import ising, ising_case, log_scores, problem_and_scores
 from tests.models import problem_of
@@ -48,8 +48,8 @@ def test_the_gradient_is_that_of_the_value(seed):
     rng = np.random.default_rng(seed)
     spins = spins_of(problem_of(ising(rng.normal(0, 0.5, (7, 7)), rng.normal(size=7))), Budget())
     fixed, parameters = (spins, spins.couplings.toarray(), Forest(spins.couplings)), rng.normal(0, 0.5, 28)
-    slopes = approx_fprime(parameters, lambda own: _Mixture(*fixed, own).value, 1e-7)
-    assert _Mixture(*fixed, parameters).gradient() == pytest.approx(slopes, abs=1e-3)
+    slopes = approx_fprime(parameters, lambda own: _HolderSplit(*fixed, own).value, 1e-7)
+    assert _HolderSplit(*fixed, parameters).gradient() == pytest.approx(slopes, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
