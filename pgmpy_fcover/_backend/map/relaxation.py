@@ -106,10 +106,6 @@ class Relaxation:
         return self._schedule.upper_bound
 
     @property
-    def has_run(self) -> bool:
-        return self._spent > 0
-
-    @property
     def tree(self) -> BucketTree | None:
         """The mini-buckets of the latest run."""
         return None if (run := self._schedule.current) is None else run.tree

@@ -35,6 +35,8 @@ _LAST_OVERRUN = 4
 _FAR_SMALLER = 0.7
 # Mini-buckets may yet overtake the spectral bound if their gap is at most this many times as wide.
 _CLOSE = 1.5
+# Large regions hold much of a model with so few spins, so a short trial would underrate them.
+_FEW_SPINS = 64
 
 
 class _Engines(NamedTuple):
@@ -137,15 +139,19 @@ class MapSearch(Incumbent):
 
     def relax(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
         """Lower the bound. Where a spectral one applies, mini-buckets get more than a trial only if they come close."""
-        _, objective, moves, relaxation, _, spectral = self._ready
+        _, objective, moves, *_, spectral = self._ready
         if spectral is not None:
             known = BoundUpdate(self.upper_bound, moves.best, objective.problem.score(moves.best))
             yield from spectral.tighten(known, budget)
-            if not relaxation.has_run:
+            if self.size > _FEW_SPINS and not self._are_buckets_close:
                 yield from self._relax_in_buckets(budget.fraction(PREPARATION_SHARE), is_last=is_last)
-            if relaxation.upper_bound - self.score > _CLOSE * (self.upper_bound - self.score):
-                return
+                if not self._are_buckets_close:
+                    return
         yield from self._relax_in_buckets(budget, is_last=is_last)
+
+    @property
+    def _are_buckets_close(self) -> bool:
+        return self._ready.relaxation.upper_bound - self.score <= _CLOSE * (self.upper_bound - self.score)
 
     def _relax_in_buckets(self, budget: Budget, *, is_last: bool) -> Iterator[BoundUpdate]:
         _, objective, moves, relaxation, *_ = self._ready
