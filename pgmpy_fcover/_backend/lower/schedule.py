@@ -84,15 +84,16 @@ class LowerBound:
     def _improve_on_likely_states(self, guide: FloatArray, budget: Budget) -> None:
         """Bound the sum over the likely states, which is a part of Z, if that makes the tables far smaller."""
         problem, local, known = self._problem, self._local, self._offered
-        if known is None or is_slow_in_python(problem) or not self._rounds.fit(2, budget):
+        if is_slow_in_python(problem) or not self._rounds.fit(2, budget):
             return
         ranked = np.sort(guide)
         is_likely = guide >= ranked[np.searchsorted(np.cumsum(ranked), _UNLIKELY_MASS)]
-        likely = restrict_to_support(problem, is_likely | problem.indicator(known))
+        likely = restrict_to_support(problem, is_likely if known is None else is_likely | problem.indicator(known))
         if likely is None or np.log(likely.problem.cards).sum() > _FAR_SMALLER * np.log(problem.cards).sum():
             return
         part = LowerBound(LocalSearch(likely.problem, local.max_bytes, int(local.rng.integers(2**31))))
-        part.offer(likely.presolve_assignment(known))
+        if known is not None:
+            part.offer(likely.presolve_assignment(known))
         try:
             part.improve(guide[likely.kept], budget, try_exact=True)
         finally:

@@ -114,12 +114,14 @@ def test_a_misleading_guide_to_the_likely_states_costs_no_validity(seed):
     problem, truth, rng = problem_of(model), Enumeration(model), np.random.default_rng(seed)
     search = LowerBound(LocalSearch(problem, 2**24, seed))
     best = np.array(np.unravel_index(truth.logs.argmax(), truth.logs.shape))[np.argsort(truth.names)]
-    search.offer(best)
+    if is_known := seed < 8:
+        search.offer(best)
     guide = rng.random(len(problem.state_owner)) ** 30
     search._improve_on_likely_states(
         guide / np.bincount(problem.state_owner, guide)[problem.state_owner], Budget(work=1)
     )
-    assert truth.logs.max() - 1e-9 <= search.value <= truth.log_z + slack(truth.log_z) and not search.exact
+    assert search.value <= truth.log_z + slack(truth.log_z) and not search.exact
+    assert search.value >= truth.logs.max() - 1e-9 if is_known else problem.has_zeros or search.value > -math.inf
 
 
 @pytest.mark.parametrize("entries", [2**9, 2**11])
