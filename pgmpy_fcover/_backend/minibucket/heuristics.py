@@ -74,10 +74,9 @@ class Heuristics:
         """Return an untried variation on the leading plan's heuristic. With ``beliefs``, factors can be ranked."""
         leading, varies_style, size = plan.heuristic, not plan.is_time_bound, plan.tree.sizes.max(initial=0)
         if beliefs is not None and not self._fixed_order:
-            is_first = not self._rankings and len(self._tried) >= _PLAIN_ORDERS and size > self._ranked_size
             # With many states a region holds few variables, so each new size may change which heuristic is best.
             has_grown = size > self._ranked_size and self.source.problem.cards.mean() > _MANY_STATES
-            if leading.strengths or is_first or has_grown or self.favours_strengths(beliefs, budget):
+            if leading.strengths or has_grown or self.favours_strengths(beliefs, budget):
                 self._ranked_size = size
                 return self._by_strength(beliefs, budget)
         if leading.borrowed == PLAIN and (adapted := self.adapted(budget)) is not None:
