@@ -84,7 +84,8 @@ class LowerBound:
     def _improve_on_likely_states(self, guide: FloatArray, budget: Budget) -> None:
         """Bound the sum over the likely states, which is a part of Z, if that makes the tables far smaller."""
         problem, local, known = self._problem, self._local, self._offered
-        if is_slow_in_python(problem) or not self._rounds.fit(2, budget):
+        # Among constraints, the likely states may admit no assignment unless one is known.
+        if (known is None and problem.has_zeros) or is_slow_in_python(problem) or not self._rounds.fit(2, budget):
             return
         ranked = np.sort(guide)
         is_likely = guide >= ranked[np.searchsorted(np.cumsum(ranked), _UNLIKELY_MASS)]
