@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..minibucket.runs import Run
+from ..minibucket.runs import SETTLED_GAIN, Run
 from ..minibucket.schedule import SizeSchedule
 from ..model.arrays import FloatArray, IntArray
 from ..model.problem import Problem
@@ -19,8 +19,6 @@ from ..solver import WeightedRegion
 
 # With no more states than this for each variable, even the first mini-buckets hold several edges.
 _FEW_STATES = 2.5
-# Messages have settled when their last passes gained less than this share of all that they gained.
-_SETTLED_GAIN = 0.004
 
 
 def suits_edges(problem: Problem, max_bytes: float) -> bool:
@@ -54,7 +52,7 @@ class EdgesFirst:
     @property
     def _has_settled(self) -> bool:
         gain = self._recent_gain
-        return gain < math.inf and gain <= _SETTLED_GAIN * (self._trajectory[0] - self._edge_bound)
+        return gain < math.inf and gain <= SETTLED_GAIN * (self._trajectory[0] - self._edge_bound)
 
     @property
     def _recent_gain(self) -> float:

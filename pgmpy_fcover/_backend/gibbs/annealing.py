@@ -30,9 +30,10 @@ _GOOD_SWEEPS = 300
 
 def annealed(objective: Objective, most: int, max_bytes: float, rng: np.random.Generator, budget: Budget) -> IntArray:
     """Spend ``budget`` on ``(variables, chains)`` states, of at ``most`` so many chains. They may be impossible."""
-    problem, table_bytes = objective.problem, Gibbs.table_bytes(objective.problem)
+    problem = objective.problem
     if is_ising(problem) and is_worth_compiling(max(budget.remaining, python_seconds(problem)), budget):
         return annealed_spins(problem, most, rng, budget)
+    table_bytes = Gibbs.table_bytes(problem)
     setup = prices.SETUP + prices.STEP * problem.factor_count + prices.STREAMED * table_bytes
     is_costly = table_bytes > max_bytes / 2 or setup > PREPARATION_SHARE * budget.remaining
     if is_slow_in_python(problem) and (is_costly or problem.has_zeros):

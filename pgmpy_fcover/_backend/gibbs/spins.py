@@ -10,7 +10,7 @@ from ..model.spins import spins_of
 from ..runtime import prices
 from ..runtime.budget import Budget
 
-# The temperature falls evenly over this range, as multiples of a typical spin's pull.
+# The temperature falls evenly over this range, as multiples of a typical spin's local field.
 _HOTTEST, _COLDEST = 0.85, 0.08
 # A chain gains little from more sweeps than this for each spin, so further time goes to further chains.
 _SWEEPS_PER_SPIN = 100
@@ -23,8 +23,8 @@ _OFFSETS = 2**16
 def annealed_spins(problem: Problem, most: int, rng: np.random.Generator, budget: Budget) -> IntArray:
     """As `annealed`, for a problem that `is_ising`."""
     couplings, fields, _, _, variables = model = spins_of(problem, budget)
-    count, run, pulls = len(variables), compiled(metropolis, budget), model.pulls
-    scale = float(np.median(pulls[pulls > 0])) if pulls.any() else 1.0
+    count, run, sizes = len(variables), compiled(metropolis, budget), model.rms_fields
+    scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     # Unsigned indices spare the kernel its tests for negative ones.
     graph = couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data
     noise, visiting = rng.standard_exponential(count + _OFFSETS), prices.STREAMED * count

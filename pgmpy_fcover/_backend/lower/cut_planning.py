@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra, maximum_flow
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..exact.cutsets import cutset_of_order, greedy_cutset
 from ..exact.orders import Order, OrderFinder
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.graph import adjacency_of, checked_runs, colour_greedily, graph_of, with_short_indices
+from ..model.graph import adjacency_of, checked_runs, colour_greedily, graph_of, source_side, with_short_indices
 from ..model.problem import Problem
 from ..runtime import prices
 from ..runtime.budget import Budget
@@ -173,8 +173,6 @@ def _minimum_cut(problem: Problem, losses: Losses, far: BoolArray, near: BoolArr
     network = csr_array((room, (tails, heads)), shape=(sink + 1,) * 2)
     budget.check()
     budget.charge(prices.SETUP + prices.STEP * len(room))
-    spare = network - maximum_flow(network, source, sink).flow
-    reached = np.zeros(sink + 1, dtype=bool)
-    reached[breadth_first_order(spare > 0, source, return_predecessors=False)] = True
+    reached = source_side(network, source, sink)
     entered, left = reached[:count], reached[count:source]
     return Cut(entered & ~left, left.astype(np.intp))

@@ -17,7 +17,7 @@ from ..model.arrays import FloatArray
 from ..model.shared import row_chunks
 from ..model.spins import Spins
 from ..runtime import prices
-from ..runtime.budget import Budget
+from ..runtime.budget import Budget, OutOfTimeError
 
 # It begins only if there is time for so many evaluations, and ends after the second number.
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 8, 100
@@ -29,10 +29,6 @@ _LARGEST_ROW, _THRESHOLDS, _ACCURACY = 30.0, (1e-9, 8.0), 1e-10
 _DECAY = 1 / (math.pi * math.log(2))
 # For the bound, that entropy is rounded down to its value at the next of these points.
 _STEPS = np.linspace(0, 6, 3001)
-
-
-class _EnoughError(Exception):
-    """Ends SciPy's ascent."""
 
 
 def gaussian_bound(spins: Spins, ups: FloatArray, max_bytes: float, budget: Budget) -> float:
@@ -48,13 +44,13 @@ def gaussian_bound(spins: Spins, ups: FloatArray, max_bytes: float, budget: Budg
     def objective(parameters: FloatArray) -> tuple[float, FloatArray]:
         nonlocal best, left
         if not (left := left - 1) or budget.remaining < reserve:
-            raise _EnoughError
+            raise OutOfTimeError
         budget.charge(seconds)
         value, gradient = signs.guide(parameters)
         best = (value, parameters.copy()) if value > best[0] else best
         return -value, -gradient
 
-    with contextlib.suppress(_EnoughError):
+    with contextlib.suppress(OutOfTimeError):
         minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxcor": 5, "ftol": 1e-7})
     budget.check()
     budget.charge(reserve)

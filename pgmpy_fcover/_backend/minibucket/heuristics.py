@@ -27,6 +27,7 @@ _PLAIN_ORDERS = 3
 _SWEEPS_TURN = 8
 # Where most factors are weak, ranking them gets this many trials, since each improves the beliefs for the next.
 _STRENGTH_TRIALS = 2
+# With more states than this for each variable, the factors are ranked again at each size of region.
 _MANY_STATES = 8
 
 

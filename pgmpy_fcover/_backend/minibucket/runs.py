@@ -18,7 +18,7 @@ _FINAL_PASSES = 9
 # An unsettled run gives way to regions whose passes can be this many times longer.
 _URGENT_GROWTH = 3
 # A run has settled when its last passes gained less than this share of all that it gained.
-_SETTLED_GAIN = 0.004
+SETTLED_GAIN = 0.004
 # A run that cools needs this many times the passes of one that does not.
 _COOLING_FACTOR = 3
 # Cooling gains little from more passes than this.
@@ -66,7 +66,7 @@ class Run(Descent):
             return False
         if self.is_on_trial or (self.plan.is_time_bound and pass_seconds > _URGENT_GROWTH * self.price.pass_seconds):
             return True
-        return self.recent_gain <= max(tol, _SETTLED_GAIN * (self.trajectory[0] - self.bound))
+        return self.recent_gain <= max(tol, SETTLED_GAIN * (self.trajectory[0] - self.bound))
 
 
 class CoolingRun(Run):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow, reverse_cuthill_mckee
 
 from ..runtime.budget import Budget
 from .arrays import ITEMS_BETWEEN_CHECKS, BoolArray, FloatArray, IntArray, Scope, joined, runs_of, starts_of
@@ -68,6 +68,13 @@ def arities_of(problem: Problem) -> IntArray:
     """Return the length of each factor's scope."""
     arities = np.array([group.scopes.shape[1] for group in problem.groups], dtype=np.intp)
     return np.repeat(arities, [len(group.scopes) for group in problem.groups])
+
+
+def source_side(network: csr_array, source: int, sink: int) -> BoolArray:
+    """Mark the nodes on the source's side of a minimum cut. The capacities are 32-bit integers."""
+    spare, reached = network - maximum_flow(network, source, sink).flow, np.zeros(network.shape[0], dtype=bool)
+    reached[breadth_first_order(spare > 0, source, return_predecessors=False)] = True
+    return reached
 
 
 def with_short_indices(graph: csr_array) -> csr_array:

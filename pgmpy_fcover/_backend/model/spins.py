@@ -29,7 +29,7 @@ class Spins(NamedTuple):
     variables: IntArray
 
     @property
-    def pulls(self) -> FloatArray:
+    def rms_fields(self) -> FloatArray:
         """The root mean square of each spin's local field, if the others are random."""
         return np.sqrt((self.couplings**2).sum(axis=1) + self.fields**2)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from ..model.arrays import BoolArray, FloatArray, IntArray, groups_of
+from ..model.graph import source_side
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .links import Links
@@ -92,6 +92,4 @@ def _best_side(gains: FloatArray, one: IntArray, other: IntArray, penalties: Flo
     tails = np.concatenate([one, other, np.where(is_gain, count, nodes)], dtype=np.int32)
     heads = np.concatenate([other, one, np.where(is_gain, nodes, count + 1)], dtype=np.int32)
     network = csr_array((room.astype(np.int32), (tails, heads)), shape=(count + 2,) * 2)
-    spare, reached = network - maximum_flow(network, count, count + 1).flow, np.zeros(count + 2, dtype=bool)
-    reached[breadth_first_order(spare > 0, count, return_predecessors=False)] = True
-    return reached[:count]
+    return source_side(network, count, count + 1)[:count]

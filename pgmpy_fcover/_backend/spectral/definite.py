@@ -31,10 +31,11 @@ def proved_shift(matrix: csr_array, max_bytes: float, budget: Budget) -> float |
             return None
         if _dense_seconds(count) - _dense_seconds(count - len(chosen)) < _round_seconds(rest):
             break
-        others = rest[np.setdiff1d(np.arange(count), chosen)]
+        left = np.setdiff1d(np.arange(count), chosen)
+        others = rest[left]
         factor = others[:, chosen]
         factor.data /= np.sqrt(diagonal[chosen])[factor.indices]
-        rest = others[:, np.setdiff1d(np.arange(count), chosen)] - factor @ factor.T
+        rest = others[:, left] - factor @ factor.T
     if 8 * (count := rest.shape[0]) ** 2 > max_bytes or _dense_seconds(count) > max(budget.remaining, prices.SETUP):
         raise TooLargeError
     budget.check()

@@ -26,7 +26,7 @@ from .quadratic import Quadratic
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 4, 80
 # So many matrices are held at once.
 _MATRICES = 10
-# The tangent points ``h`` start at twice a spin's pull, and at least here.
+# The tangent points ``h`` start at twice the root mean square of a spin's local field, and at least here.
 _FIRST_TANGENT = 0.8
 # The forest's weight starts at these log odds. They and the logs of ``h`` are clipped by the second number.
 _FIRST_ODDS, _RANGE = -1.5, 16.0
@@ -122,7 +122,7 @@ class SpectralSum:
         """Return the best of so many evaluations by L-BFGS, or of those before the deadline."""
         couplings, count, start = spins.couplings.toarray(), len(spins.fields), self._best[1]
         if start is None:
-            logs = np.log(np.maximum(2 * spins.pulls, _FIRST_TANGENT))
+            logs = np.log(np.maximum(2 * spins.rms_fields, _FIRST_TANGENT))
             along = couplings[forest.children, forest.parents]
             start = np.concatenate(
                 [spins.fields, along, np.ones(count), logs, [_FIRST_ODDS if self._mixes else -_RANGE]]

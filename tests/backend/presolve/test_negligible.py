@@ -76,6 +76,22 @@ def test_answers_hold_where_dropped_states_were_not_negligible(seed, inference, 
         assert 0 not in found.exact_marginals or found.marginals[0].values == pytest.approx(masses)
 
 
+def test_intervals_at_a_confidence_cover_where_dropped_states_were_not_negligible(regime):
+    regime.drop_states(3.0)
+    regime.default_work(search=0.02, sampling=0.02, interval=0.02)
+    held, dropped = [], 0
+    for seed in range(1, 60, 2):
+        model, logs = with_strong_fields(seed)
+        if (log_z := logsumexp(logs)) > -math.inf:
+            infer, masses = ConditionalCoveringInference(model), np.exp(logs - log_z).reshape(len(logs), -1).sum(axis=1)
+            low, high = infer.estimate().interval
+            held.append(low - slack(log_z) <= log_z <= high + slack(log_z))
+            dropped += infer._session(None, None).presolved.drops_states
+            low, high = infer.probability_bounds({0: int(masses.argmin())}, confidence=0.95)
+            held.append(low * (1 - 1e-9) <= masses.min() <= high * (1 + 1e-9))
+    assert dropped >= 10 and np.mean(held) >= 0.95
+
+
 def test_a_sharp_picture_with_many_labels_is_bounded_closely():
     rng, labels = np.random.default_rng(0), np.arange(40)
     noisy = np.kron(rng.integers(40, size=(2, 2)), np.ones((8, 8))) + rng.normal(0, 0.3, (16, 16))
