@@ -11,6 +11,7 @@ _OLD_MODULES = {
     "_backend.core": {},
     "_backend.core.arrays": {"Slices": "_backend.model.arrays"},
     "_backend.core.problem": {"ImpossibleError": "_backend.model.problem"},
+    "_backend.learning.layout": {"Layout": "_backend.planned.layout"},
     "_solvers": {},
     "_solvers.session": {"ImpossibleError": "_backend.model.problem"},
     "_tasks": {},

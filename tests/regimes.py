@@ -190,7 +190,7 @@ class Regime:
 
     def no_circuit_for_ln_z(self):
         """Make a fit plan a contraction tree, or else split buckets."""
-        self._set("_backend.learning.partition.NarrowPartition.if_it_fits", lambda *_: None)
+        self._set("_backend.planned.partition.NarrowPartition.if_it_fits", lambda *_: None)
 
     def rows_too_wide_to_sum(self, links_per_term=3):
         """Leave rows with many empty cells to mean field."""

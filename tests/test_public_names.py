@@ -20,8 +20,8 @@ LAYERS = ["_released", "_messages", "_limits", "_backend", "_queries", "_adapter
 HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
 HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
 # A part of the backend imports only from those before it.
-BACKEND = ["runtime", "kernels", "model", "exact", "presolve", "minibucket", "pairwise", "spectral", "gibbs", "solver"]
-BACKEND += ["conditional", "fractional", "blanket", "lower", "session", "sampling", "map", "learning"]
+BACKEND = ["runtime", "kernels", "model", "exact", "presolve", "minibucket", "planned", "pairwise", "spectral", "gibbs"]
+BACKEND += ["solver", "conditional", "fractional", "blanket", "lower", "session", "sampling", "map", "learning"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name) for module in (pgmpy_fcover, plots) for name in module.__all__
 }

@@ -9,9 +9,9 @@ import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from .._backend.learning.layout import Layout
 from .._backend.model.arrays import FloatArray, IntArray
 from .._backend.model.softmax import fits_floats, log_of
+from .._backend.planned.layout import Layout
 from .._backend.runtime.allocation import collector_paused
 from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
 from .._messages import listed

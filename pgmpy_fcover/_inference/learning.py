@@ -20,11 +20,11 @@ from .._adapter.observations import read_data, read_rows
 from .._adapter.state_names import States
 from .._adapter.structure import Structure
 from .._adapter.training import Training
-from .._backend.learning.layout import Layout
 from .._backend.learning.rows import Mapper
 from .._backend.learning.schedule import Fit, Learning, Settings, exact_method
 from .._backend.learning.scoring import clamped_log_z
 from .._backend.model.arrays import FloatArray
+from .._backend.planned.layout import Layout
 from .._backend.runtime import prices
 from .._backend.runtime.budget import Budget
 from .._messages import warn

@@ -1,4 +1,4 @@
-"""Programs written against commits d246dbc and 8b2fbdb keep working. Additions are allowed."""
+"""Programs written against commits d246dbc, 8b2fbdb and 2974887 keep working. Additions are allowed."""
 
 import json
 
@@ -17,7 +17,7 @@ NEW_DEFAULTS = {("FractionalCoveringInference", "max_region_states", "4096"): "N
 TAKE_AN_ORDER = (".query", ".map_query")
 
 
-@pytest.mark.parametrize("file", ["signatures.json", "second-signatures.json"])
+@pytest.mark.parametrize("file", ["signatures.json", "second-signatures.json", "third-signatures.json"])
 def test_signatures_and_result_fields(file):
     present = interface()
     for name, released in json.loads((FOLDER / file).read_text()).items():

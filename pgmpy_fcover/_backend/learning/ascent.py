@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..model.arrays import FloatArray
+from ..planned.layout import Layout
+from ..planned.partition import Partition
 from ..runtime import prices
 from ..runtime.budget import Budget
-from .layout import Layout
-from .partition import Partition
 from .preconditioner import Preconditioner
 from .rows import ClampedPartition
 

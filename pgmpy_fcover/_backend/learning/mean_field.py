@@ -8,8 +8,8 @@ from scipy.special import entr
 from ..lower.mean_field import MeanField, by_arity
 from ..minibucket.circuit import Terms, bytes_of, padded
 from ..model.arrays import FloatArray, IntArray, ragged_range, starts_of, sum_by
+from ..planned.peeling import graph_of_terms, local_minima
 from ..runtime.budget import Budget
-from .peeling import graph_of_terms, local_minima
 
 
 class WarmMeanField:

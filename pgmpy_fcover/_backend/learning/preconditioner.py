@@ -15,9 +15,9 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array, eye_array
 
 from ..model.arrays import TINY, FloatArray, IntArray, label_rows, ragged_range, starts_of, sum_by
+from ..planned.layout import Layout
 from ..runtime import prices
 from ..runtime.budget import Budget
-from .layout import Layout
 from .rows import Rows
 
 # Variances take this share from independent variables, since the data's own are 0 for what it never shows.

@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 from ..._limits import EMPTY_CELL_LINKS
 from ..minibucket.circuit import COMPILING_PASSES, Circuit, Terms, links_within
 from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
+from ..planned.layout import Layout
+from ..planned.peeling import Peeling, peel_what_fits
 from ..runtime import prices
 from ..runtime.budget import Budget
-from .layout import Layout
 from .mean_field import WarmMeanField
-from .peeling import Peeling, peel_what_fits
 
 EMPTY = -1
 # A term is a factor with an empty cell in one row. A batch of rows has about this many terms.

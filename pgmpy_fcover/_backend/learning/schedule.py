@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conditional.solver import ConditionalMethod
-from ..exact.pricing import BACKWARD_FACTOR, plan_exact
 from ..exact.search import ExactSearch
 from ..exact.trees import ExactPlan
 from ..minibucket.circuit import links_within
 from ..model.arrays import FloatArray
+from ..planned.layout import Layout
+from ..planned.partition import NarrowPartition, Partition, TreePartition
+from ..planned.planning import affordable_plan
+from ..planned.split import SplitPartition, split_to_fit
 from ..runtime import prices
 from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TOLERANCE, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from ..session.tightening import tighten
 from .ascent import Ascent, Evaluated, Likelihood
-from .layout import Layout
-from .partition import NarrowPartition, Partition, TreePartition
 from .preconditioner import WHITENING_ROWS, Preconditioner
 from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
 from .sampled import SampledAscent
-from .split import SplitPartition, split_to_fit
 
 # A fit without a time limit gets this many priced seconds, plus this many for each factor.
 _DEFAULT_WORK = TIGHTENING_WORK
@@ -34,10 +34,6 @@ _FEWEST_GRADIENTS = 50
 # Without a time limit, an exact gradient may take this many priced seconds, and the fit gets this many of them.
 _DEFAULT_GRADIENT_PRICE = 0.5
 _DEFAULT_GRADIENTS = 80
-# The search for a cheaper contraction tree goes on only if the best so far is at most this many times too costly.
-_MOST_EXCESS = 30
-# The search for a tree takes no longer than this many gradients.
-_SEARCH_GRADIENTS = 4
 # Min-fill takes about this many times its nominal price on these graphs. If that is too long, a sweep orders them.
 _GREEDY_FACTOR = 5
 # Hidden variables get up to this many random starts.
@@ -176,15 +172,7 @@ class Learning:
         search.open(budget)
         seconds = search.pace.price(budget.remaining, budget)
         allowed = _DEFAULT_GRADIENT_PRICE if budget.is_counted else seconds / _FEWEST_GRADIENTS
-        allowed -= prices.CALLS * search.problem.factor_count
-        while (price := BACKWARD_FACTOR * search.forecast()[0]) < _MOST_EXCESS * allowed:
-            if search.spent >= min(_SEARCH_GRADIENTS * price, TRIAL_SHARE / 2 * seconds):
-                break
-            search.improve(budget)
-        if search.plan is None or allowed <= 0:
-            return None
-        cards = self._layout.cards.tolist()
-        return plan_exact(search.plan.tree, cards, self._method.max_bytes, allowed, marginals=True)
+        return affordable_plan(search, self._method.max_bytes, allowed, TRIAL_SHARE / 2 * seconds, budget)
 
     def _ascend(self, likelihood: Likelihood, budget: Budget, report: Callable[[], None]) -> tuple[Evaluated, bool]:
         """Climb from the present parameters or, with hidden variables, from a few random ones."""

@@ -8,11 +8,11 @@ import numpy as np
 from ..lower.local import MEAN_FIELD_SWEEPS
 from ..model.arrays import FloatArray
 from ..model.restriction import clamping
+from ..planned.layout import Layout
 from ..runtime.budget import Budget
 from ..session.session import Session
 from ..session.tightening import tighten
 from ..solver import Method
-from .layout import Layout
 from .rows import EMPTY, Mapper, Rows, batch_of, batched, separated
 
 # The circuits for scoring may have this many links in all. That is more than in a fit, since they run only once.

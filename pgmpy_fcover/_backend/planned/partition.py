@@ -7,13 +7,12 @@ import numpy as np
 
 from ..exact.elimination import Elimination
 from ..exact.trees import ExactPlan, leaf_scopes
-from ..minibucket.circuit import Terms
+from ..minibucket.circuit import COMPILING_PASSES, Circuit, Terms
 from ..model.arrays import FloatArray, joined, lattice, starts_of, strides_of
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .layout import Layout
-from .peeling import peel
-from .rows import RowSums
+from .peeling import Peeling, peel
 
 # A circuit is quicker than a contraction tree up to about this many links for each factor.
 _LINKS_PER_FACTOR = 4000
@@ -47,21 +46,25 @@ class Partition(ABC):
 class NarrowPartition(Partition):
     """Exact, by one circuit. That is quickest for small tables, since it does no work in Python for each factor."""
 
-    def __init__(self, sums: RowSums) -> None:
-        self._sums, self.price = sums, sums.price
+    def __init__(self, layout: Layout, peeling: Peeling, budget: Budget) -> None:
+        self._circuit, self._roots = Circuit(layout.cards, layout.entry_count, peeling.levels, budget), peeling.roots
+        self.price = self._circuit.price
+        budget.charge(COMPILING_PASSES * self.price)
 
     @classmethod
     def if_it_fits(cls, layout: Layout, most_links: float, budget: Budget) -> "NarrowPartition | None":
         terms = Terms(layout.strides, layout.starts[:-1])
         links = min(_LINKS_PER_FACTOR * len(layout.sizes), most_links) + 2 * layout.entry_count
         peeling = peel(layout.cards, terms, layout.entry_count, links, budget)
-        if not peeling.is_complete:
-            return None
-        return cls(RowSums(layout.cards, layout.entry_count, peeling, np.ones(len(layout.cards)), budget))
+        return cls(layout, peeling, budget) if peeling.is_complete else None
 
     def at(self, logs: FloatArray, variational: FloatArray, budget: Budget) -> Bound:
         budget.charge(self.price)
-        return Bound(*self._sums.at(logs, budget))
+        values, conditionals = self._circuit.forward(logs, budget)
+        gradient = np.zeros(values.shape)
+        gradient[self._roots] = 1.0
+        self._circuit.backward(gradient, conditionals)
+        return Bound(float(values[self._roots].sum()), gradient[: len(logs)].copy())
 
 
 class TreePartition(Partition):
