@@ -15,7 +15,8 @@ from ..runtime.allocation import keep_freed_memory
 from ..runtime.allowances import TIGHTENING_WORK
 from ..runtime.budget import Budget
 from ..runtime.workers import ROUND_SECONDS, Payload, current_workers
-from .tensors import Tensor, clamped_at, contract, from_logs
+from .direct import added
+from .tensors import BATCH, Tensor, clamped_at, contract, from_logs
 from .trees import ExactPlan, Segment, leaf_scopes
 
 Tables = dict[int, Tensor]
@@ -33,21 +34,19 @@ class PartialSum(NamedTuple):
 
 
 class Elimination:
-    """Exact inference by a plan. It charges the budget step by step, and raises `OutOfTimeError` at the deadline."""
+    """Exact inference by a plan. It charges the budget step by step, and raises `OutOfTimeError` at the deadline.
 
-    def __init__(self, problem: Problem, plan: ExactPlan, budget: Budget) -> None:
+    Any ``leaves`` take the place of the problem's tables. Some of them may hold a batch, and the sums then do too.
+    """
+
+    def __init__(self, problem: Problem, plan: ExactPlan, budget: Budget, leaves: list[Tensor] | None = None) -> None:
         self.problem, self.plan, self.tree, self.budget = problem, plan, plan.tree, budget
-        tables, scopes = dict(problem.factors()), leaf_scopes(problem)
-        self._leaves = []
-        for scope in scopes:
-            logs = tables.pop(scope, None)
-            self._leaves.append(
-                Tensor(scope, np.ones(problem.cards[scope[0]])) if logs is None else from_logs(scope, logs)
-            )
+        self._leaves = leaves or leaves_of(problem)
+        self._batch = next((leaf.values.shape[-1:] for leaf in self._leaves if BATCH in leaf.variables), ())
         keep_freed_memory()
-        order = [*self.tree.elimination_order(), *self.tree.scopes[-1]]
+        order = [*self.tree.elimination_order(), *self.tree.scopes[-1], BATCH]
         self._due = dict(zip(order, itertools.count())).__getitem__
-        self.payload = Payload(Elimination, problem, plan, Budget())
+        self.payload = Payload(Elimination, problem, plan, Budget(), leaves)
         # The last slice that was run forward, and those of its tables that another may use again.
         self._previous: tuple[dict[int, int], Tables] | None = None
 
@@ -147,7 +146,8 @@ class Elimination:
     def _clamped_sums(self, number: int, count: int) -> FloatArray:
         """Return `clamped_sums` within one slice, by a backward pass."""
         tree, clamped = self.tree, self._clamped(number)
-        sums = [np.full(leaf.values.shape, -np.inf) for leaf in self._leaves[:count]]
+        scopes = [[v for v in leaf.variables if v != BATCH] for leaf in self._leaves[:count]]
+        sums = [np.full([*map(self.plan.cards.__getitem__, scope), *self._batch], -np.inf) for scope in scopes]
         adjoints = {len(tree.scopes) - 1: Tensor((), np.ones(()))}
         for step, tables in self.steps_in_reverse(clamped):
             adjoint, (left, right) = adjoints.pop(tree.leaf_count + step), tree.steps[step]
@@ -155,11 +155,13 @@ class Elimination:
                 if not count <= node < tree.leaf_count:
                     adjoints[node] = contract(adjoint, tables[other], tree.scopes[node], self._due)
             self.budget.charge(2 * self.plan.step_seconds[step])
-        for node, (table, leaf) in enumerate(zip(sums, self._leaves, strict=False)):
-            own, adjoint = clamped_at(leaf, clamped), adjoints[node]
-            logs = own.logs() + adjoint.logs().transpose([adjoint.variables.index(v) for v in own.variables])
-            table[tuple(clamped.get(v, slice(None)) for v in leaf.variables)] = logs
-        return joined([table.ravel() for table in sums], float)
+        for node, (table, scope) in enumerate(zip(sums, scopes, strict=True)):
+            parts = [
+                (each.variables, each.logs()) for each in (clamped_at(self._leaves[node], clamped), adjoints[node])
+            ]
+            axes = [v for v in scope if v not in clamped] + [BATCH] * len(self._batch)
+            table[tuple(clamped.get(v, slice(None)) for v in scope)] = added(parts, axes)
+        return joined([table.reshape(-1, *self._batch) for table in sums], float)
 
     def _reversed(self, segment: Segment, checkpoint: Tables) -> Iterator[tuple[int, Tables]]:
         tables = dict(checkpoint)
@@ -189,6 +191,14 @@ class Elimination:
         product = contract(tables[left], tables[right], self.tree.scopes[self.tree.leaf_count + step], self._due)
         self.budget.charge(self.plan.step_seconds[step])
         return product
+
+
+def leaves_of(problem: Problem) -> list[Tensor]:
+    tables = dict(problem.factors())
+    return [
+        from_logs(scope, tables.pop(scope)) if scope in tables else Tensor(scope, np.ones(problem.cards[scope[0]]))
+        for scope in leaf_scopes(problem)
+    ]
 
 
 def _on_slice(

@@ -111,6 +111,14 @@ class ExactSearch:
             self._consider(self._from_order(self.narrowest, budget))
 
     @property
+    def has_tree(self) -> bool:
+        return self._best is not None
+
+    def build_tree(self, budget: Budget) -> None:
+        """Build a tree from the best order, also where that would not pay for one elimination."""
+        self._consider(self._priced(tree_from_order(self.problem, self.narrowest.variables.tolist()), budget))
+
+    @property
     def narrowest(self) -> Order:
         return min(self.orders, key=_cost)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,22 @@ from ..model.softmax import log_of, soft_max
 
 # Normal floats span e^-708 to e^709.
 _EXPONENT_ROOM = 690.0
+# This variable numbers the problems of a batch. It is never summed out, and its axis is the last.
+BATCH = -(2**62)
+# A loop along the batch beats BLAS on each problem while a matrix product has under this many terms for each problem.
+_LOOPED_PRODUCTS = 32
 
 
 class Tensor(NamedTuple):
     """The table ``values * exp(scale)``, whose positive values have logs between ``low`` and ``high``.
 
     If its range is too wide for floats, ``in_logs`` is set and ``values`` holds the table's logarithm.
+    In a batch, each problem has a scale of its own.
     """
 
     variables: Scope
     values: FloatArray
-    scale: float = 0.0
+    scale: Any = 0.0
     low: float = 0.0
     high: float = 0.0
     in_logs: bool = False
@@ -35,14 +40,18 @@ class Tensor(NamedTuple):
 
 
 def from_logs(variables: Scope, logs: FloatArray) -> Tensor:
-    high = float(logs.max())
-    if high == -math.inf:
-        return Tensor(variables, np.zeros(logs.shape))
-    half = (high - float(logs.min(where=logs > -np.inf, initial=high))) / 2
+    high = np.maximum(logs.max(axis=_own_axes(variables)), LOWEST)
+    values = np.asarray(logs - high)
+    half = -float(values.min(where=values > -np.inf, initial=0.0)) / 2
     if half > _EXPONENT_ROOM:
         return Tensor(variables, logs, in_logs=True)
-    values = np.asarray(logs - (high - half))
-    return Tensor(variables, np.exp(values, out=values), high - half, -half, half)
+    values += half
+    return Tensor(variables, np.exp(values, out=values), np.where(high > LOWEST, high - half, 0.0)[()], -half, half)
+
+
+def _own_axes(variables: Scope) -> Scope | None:
+    """Return the axes of one problem's table."""
+    return tuple(range(len(variables) - 1)) if BATCH in variables else None
 
 
 def clamped_at(tensor: Tensor, clamped: dict[int, int]) -> Tensor:
@@ -62,7 +71,8 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         big, small = small, big
     length = dict(zip(big.variables + small.variables, big.values.shape + small.values.shape, strict=True))
     shared = [v for v in big.variables if v in small.variables]
-    batch, summed = [v for v in shared if v in kept], [v for v in shared if v not in kept]
+    batch = [v for v in shared if v in kept or v == BATCH]
+    summed = [v for v in shared if v not in batch]
     rows = [v for v in big.variables if v not in shared]
     columns = sorted([v for v in small.variables if v not in shared], key=due)
     b, k, m, n = (math.prod([length[v] for v in group]) for group in (batch, summed, rows, columns))
@@ -75,7 +85,18 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         first = _arranged(big, batch + rows + summed, logs=True).reshape(b, m, k)
         second = _arranged(small, batch + columns + summed, logs=True).reshape(b, n, k)
         variables = (*batch, *rows, *columns)
-        return from_logs(variables, _log_product(first, second).reshape([length[v] for v in variables]))
+        return from_logs(*_batch_last(variables, _log_product(first, second).reshape([length[v] for v in variables])))
+
+    rest = big.scale + small.scale, big.low + small.low, big.high + small.high + math.log(k)
+    if BATCH in batch and k * m * n <= _LOOPED_PRODUCTS * length[BATCH] and min(k, m, n) < 8:
+        variables, labels = (*columns, *rows, *batch), dict(zip(length, range(len(length)), strict=True)).__getitem__
+        operands: tuple[Any, ...] = (
+            big.values,
+            [*map(labels, big.variables)],
+            small.values,
+            [*map(labels, small.variables)],
+        )
+        return Tensor(variables, np.einsum(*operands, [*map(labels, variables)], order="C"), *rest)
 
     second = _arranged(small, batch + columns + summed).reshape(b, n, k)
     if summed and big.variables[-1] == summed[-1] and (k >= 16 or big.variables[-len(summed) :] == tuple(summed)):
@@ -88,9 +109,13 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         values, variables = first.swapaxes(1, 2) @ second.swapaxes(1, 2), (*batch, *rows, *columns)
     else:
         values, variables = second @ first, (*batch, *columns, *rows)
-    values = values.reshape([length[v] for v in variables])
-    high = big.high + small.high + math.log(k)
-    return Tensor(variables, values, big.scale + small.scale, big.low + small.low, high)
+    return Tensor(*_batch_last(variables, values.reshape([length[v] for v in variables])), *rest)
+
+
+def _batch_last(variables: Scope, values: FloatArray) -> tuple[Scope, FloatArray]:
+    if BATCH not in variables[:-1]:
+        return variables, values
+    return (*(v for v in variables if v != BATCH), BATCH), np.moveaxis(values, variables.index(BATCH), -1)
 
 
 def _in_range(one: Tensor, other: Tensor, growth: float) -> bool:
@@ -105,24 +130,20 @@ def _centred(tensor: Tensor) -> Tensor:
     values = tensor.values
     if tensor.in_logs:
         return tensor
-    largest = float(values.max())
-    if largest == 0:
-        return Tensor(tensor.variables, values)
-    smallest = float(values.min()) or float(values.min(where=values > 0, initial=largest))
-    low, high = math.log(smallest), math.log(largest)
-    middle = (low + high) / 2
-    if abs(middle) < 20:
-        return tensor._replace(low=low, high=high)
-    values = np.asarray(values * math.exp(-middle))
-    return Tensor(tensor.variables, values, tensor.scale + middle, low - middle, high - middle)
+    axes = _own_axes(tensor.variables)
+    largest, smallest = values.max(axis=axes), values.min(axis=axes)
+    if not smallest.all():
+        smallest = values.min(axis=axes, where=values > 0, initial=np.inf)
+    low, high = np.log(np.where(largest > 0, [smallest, largest], 1.0))
+    middle, half = (low + high) / 2, float((high - low).max()) / 2
+    if np.abs(middle).max() < 20:
+        return tensor._replace(low=float(low.min()), high=float(high.max()))
+    return Tensor(tensor.variables, np.asarray(values * np.exp(-middle)), tensor.scale + middle, -half, half)
 
 
 def _arranged(tensor: Tensor, variables: Sequence[int], logs: bool = False) -> FloatArray:
-    """Return the values, or a new array of their logs, with the axes in the order of ``variables``."""
-    values = tensor.values.transpose([tensor.variables.index(v) for v in variables])
-    if not logs:
-        return values
-    return np.array(values, order="C") if tensor.in_logs else tensor._replace(values=values).logs()
+    """Return the values, or their logs, with the axes in the order of ``variables``."""
+    return (tensor.logs() if logs else tensor.values).transpose([tensor.variables.index(v) for v in variables])
 
 
 def _log_product(first: FloatArray, second: FloatArray) -> FloatArray:

@@ -95,6 +95,7 @@ def backward(
     averaged: Vector,
     entropies: Vector,
     beliefs: Vector,
+    gradient: Vector,
     first: int,
     last: int,
 ) -> None:
@@ -102,6 +103,7 @@ def backward(
 
     Each region notes the entropy of its variable given the rest, and adds its share to that variable's ``beliefs``.
     If ``averaged`` is not empty, it holds the distributions of the variables of split buckets.
+    If ``gradient`` is not empty, it receives the belief of each factor's entries, laid out as their values are.
     """
     factors = len(tree.scales)
     for bucket in range(last - 1, first - 1, -1):
@@ -123,9 +125,11 @@ def backward(
                     total += belief
                 beliefs[states + state] += shares[region] * total
             for source in tree.inputs[tree.region_inputs[region] : tree.region_inputs[region + 1]]:
-                if source >= factors:
-                    scope = tree.scopes[tree.starts[source] + 1 : tree.starts[source + 1]]
-                    _sum_down(tree, scratch, region, scope, table, marginals[tree.offsets[source] :])
+                is_message = source >= factors
+                if is_message or len(gradient):
+                    scope = tree.scopes[tree.starts[source] + is_message : tree.starts[source + 1]]
+                    sums = marginals if is_message else gradient
+                    _sum_down(tree, scratch, region, scope, table, sums[tree.offsets[source] :])
 
 
 def average(

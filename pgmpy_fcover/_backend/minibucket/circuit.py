@@ -186,12 +186,15 @@ class Circuit:
     def forward(
         self, inputs: FloatArray, budget: Budget, weights: FloatArray | None = None
     ) -> tuple[FloatArray, list[FloatArray]]:
-        """Return all values, and each block's distributions of its first variables given the others."""
-        values, conditionals = np.empty(self.size), []
+        """Return all values, and each block's distributions of its first variables given the others.
+
+        Without weights, the inputs may have a second axis, for a batch.
+        """
+        values, conditionals = np.empty((self.size, *inputs.shape[1:])), []
         values[: len(inputs)] = inputs
         for block in self._blocks:
             budget.check()
-            table = (block.adding @ values[block.used]).reshape(block.card, -1)
+            table = (block.adding @ values[block.used]).reshape(block.card, -1, *inputs.shape[1:])
             weight = 1.0 if weights is None else np.repeat(weights[block.regions], block.widths)
             values[block.messages], sums = soft_max(table, weight, 1 / weight, table)
             table /= sums
@@ -213,7 +216,7 @@ class Circuit:
             if entropies is not None and logs is not None:
                 columns = np.einsum("sc,sc->c", logs, table)
                 entropies[block.regions] = -np.add.reduceat(columns, starts_of(block.widths)[:-1])
-            gradient[block.used] += block.summing @ table.ravel()
+            gradient[block.used] += block.summing @ table.reshape(-1, *gradient.shape[1:])
 
 
 class CompiledTree(NamedTuple):

@@ -26,6 +26,14 @@ class CompiledPasses(Passes):
         self._parameters, self._weights = Parameters(_NOTHING, _NOTHING), _NOTHING
         self._beliefs: FloatArray = _NOTHING
         self._tables: dict[int, FloatArray] = {}
+        self.gradient: FloatArray = _NOTHING
+
+    def load(self, values: FloatArray) -> None:
+        """Take new log tables, laid out as `flat_tables` gives them. None may be shared.
+
+        Each backward pass then leaves the bound's ``gradient`` by them.
+        """
+        self._arrays.values[:], self.gradient = values, np.empty(len(values))
 
     def _forward(
         self, parameters: Parameters, weights: FloatArray, pulls: FloatArray, scores: bool, budget: Budget
@@ -37,7 +45,7 @@ class CompiledPasses(Passes):
     def _backward(self, budget: Budget, averaged: FloatArray = _NOTHING) -> FloatArray:
         (shifts, shares), entropies = self._parameters, np.zeros(len(self.tree.sizes))
         self._beliefs = np.zeros(len(self.problem.state_owner))
-        arguments = *self._state, shifts, self._weights, shares, averaged, entropies, self._beliefs
+        arguments = *self._state, shifts, self._weights, shares, averaged, entropies, self._beliefs, self.gradient
         for first, last in self._ranges(budget, backwards=True):
             compiled(kernels.backward, budget)(*arguments, first, last)
         return entropies

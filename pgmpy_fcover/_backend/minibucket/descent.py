@@ -70,6 +70,11 @@ class Descent:
         self._passes = self._earlier_shifts = None
         self.latest, self._last_bound, self._streak = self.best, self.bound, 0
 
+    def restart(self) -> None:
+        """Go on from the best parameters after the tables have changed, which voids all bounds so far."""
+        self.latest, self._earlier_shifts = self.best, None
+        self.bound, self._last_bound, self._step, self._streak = math.inf, math.inf, 1.0, 0
+
     def visit_best(self, budget: Budget) -> Passes:
         """Return the tables, which then hold the beliefs of the best parameters."""
         passes = self.passes(budget)

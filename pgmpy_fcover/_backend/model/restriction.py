@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import BoolArray, FloatArray, IntArray, equal_rows, groups_of, label_rows, starts_of
+from .arrays import BoolArray, FloatArray, IntArray, Scope, equal_rows, groups_of, label_rows, starts_of
 from .problem import FactorGroup, Problem, assemble
 from .propagation import supported_states
 from .shared import SMALL_GROUP, SharedTables, row_chunks
@@ -62,6 +62,11 @@ def clamping(problem: Problem, clamped: Iterable[tuple[int, int]]) -> BoolArray:
     allowed = np.repeat(np.bincount(variables, minlength=len(problem.cards)) == 0, problem.cards)
     allowed[problem.state_starts[variables] + states] = True
     return allowed
+
+
+def allowing(problem: Problem, allowed_states: Iterable[tuple[int, Scope]]) -> BoolArray:
+    """As `clamping`, for variables that may each take several states."""
+    return clamping(problem, ((variable, state) for variable, states in allowed_states for state in states))
 
 
 def restrict(problem: Problem, allowed: BoolArray) -> Restriction:

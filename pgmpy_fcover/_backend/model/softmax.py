@@ -51,6 +51,11 @@ def unshifted_soft_max(tables: FloatArray, weights: FloatArray, inverse: FloatAr
     return sums
 
 
+def without_floor(probabilities: FloatArray) -> FloatArray:
+    """Return probabilities with 0 for those that `EXPONENT_FLOOR` alone could account for."""
+    return np.where(probabilities > np.exp(EXPONENT_FLOOR + 20), probabilities, 0.0)
+
+
 def log_of(values: FloatArray) -> FloatArray:
     """Return the logarithm, with ``-inf`` at 0 and no warning."""
     with np.errstate(divide="ignore"):

@@ -85,7 +85,7 @@ class RegionOrders:
         return found
 
 
-class Evaluation(NamedTuple):
+class RegionValues(NamedTuple):
     """Each region's ``log sum exp(copies / c)``, and its marginals, laid out as the copies."""
 
     log_sums: FloatArray
@@ -126,7 +126,7 @@ class EliminatedRegions:
         """Free the circuit. The next evaluation compiles it again."""
         self._compiled = None
 
-    def evaluate(self, copies: FloatArray, weights: FloatArray, budget: Budget, marginals: bool = True) -> Evaluation:
+    def evaluate(self, copies: FloatArray, weights: FloatArray, budget: Budget, marginals: bool = True) -> RegionValues:
         """Sum each region at its positive weight. The ``copies`` are finite, and the tables' zeros are put in here."""
         circuit, _, roots = self._compiled = self._compiled or self._compile(budget)
         inputs = copies / weights[self.holder]
@@ -137,7 +137,7 @@ class EliminatedRegions:
             gradient[roots] = 1.0
             circuit.backward(gradient, conditionals)
         budget.charge(self.price * (1.0 if marginals else 0.5))
-        return Evaluation(sum_by(self._region_of_root, values[roots], self.count), gradient[: len(inputs)].copy())
+        return RegionValues(sum_by(self._region_of_root, values[roots], self.count), gradient[: len(inputs)].copy())
 
     def _compile(self, budget: Budget) -> CompiledTree:
         inputs, count = tables_over(self.copies.scopes, self.copies.cards, 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.arrays import TINY, FloatArray, sum_by
 from ...runtime.budget import Budget
-from .eliminated import EliminatedRegions, Evaluation
+from .eliminated import EliminatedRegions, RegionValues
 
 # L-BFGS remembers this many steps. More save no passes.
 _MEMORY = 5
@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
     copies: FloatArray
     weights: FloatArray
-    evaluation: Evaluation
+    evaluation: RegionValues
     memory: tuple[_CurvaturePair, ...] = ()
 
     @property
