@@ -12,8 +12,9 @@ from ..exact.search import ExactSearch
 from ..exact.trees import ExactPlan
 from ..minibucket.circuit import links_within
 from ..model.arrays import FloatArray
+from ..planned.exact import NarrowPartition, TreePartition
 from ..planned.layout import Layout
-from ..planned.partition import NarrowPartition, Partition, TreePartition
+from ..planned.partition import Partition
 from ..planned.planning import affordable_plan
 from ..planned.split import SplitPartition, split_to_fit
 from ..runtime import prices

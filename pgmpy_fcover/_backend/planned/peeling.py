@@ -7,9 +7,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..minibucket.circuit import Levels, Terms, padded, stacked, tables_over
-from ..model.arrays import BoolArray, FloatArray, IntArray, joined
+from ..model.arrays import BoolArray, FloatArray, IntArray, joined, starts_of
 from ..runtime import prices
 from ..runtime.budget import Budget
+from .layout import Layout
 
 # Buckets of up to 2 to this power states are eliminated at once. A larger one waits while any has under half its size.
 _FREE_BITS = 6.01
@@ -29,6 +30,34 @@ class Peeling(NamedTuple):
     @property
     def is_complete(self) -> bool:
         return not len(self.left.offsets)
+
+
+class OpenCells(NamedTuple):
+    """One problem for many rows. Its variables are the cells that hold no state, and its terms the factors on them.
+
+    Each cell has one of the layout's ``variables``, and one of the ``rows``. ``entries`` and ``is_open`` are
+    ``(factors, rows)``: the first entry that the row allows, and whether there are several.
+    """
+
+    terms: Terms
+    variables: IntArray
+    rows: IntArray
+    entries: IntArray
+    is_open: BoolArray
+
+
+def open_cells(layout: Layout, states: IntArray) -> OpenCells:
+    """Return the problem for ``(variables, rows)`` states, which are negative where a cell is open."""
+    is_empty = states < 0
+    variables, rows = np.nonzero(is_empty)
+    cell_of = np.where(is_empty, np.cumsum(is_empty).reshape(is_empty.shape) - 1, -1)
+    entries, is_open = layout.entries(np.maximum(states, 0)), layout.strides @ is_empty.astype(np.intp) > 0
+    factors, term_rows = np.nonzero(is_open)
+    whole = layout.strides[factors]
+    cells = cell_of[whole.indices, np.repeat(term_rows, np.diff(whole.indptr))]
+    kept = cells >= 0
+    strides = csr_array((whole.data[kept], cells[kept], starts_of(kept)[whole.indptr]), (len(factors), len(rows)))
+    return OpenCells(Terms(strides, entries[is_open]), variables, rows, entries, is_open)
 
 
 def graph_of_terms(terms: Terms) -> csr_array:

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from pgmpy_fcover._backend.exact.pricing import plan_exact
 from pgmpy_fcover._backend.exact.trees import tree_from_order
 from pgmpy_fcover._backend.minibucket.splitting import Heuristic, split_buckets
-from pgmpy_fcover._backend.planned.partition import NarrowPartition, TreePartition
+from pgmpy_fcover._backend.planned.exact import NarrowPartition, TreePartition
 from pgmpy_fcover._backend.planned.split import SplitPartition
 from pgmpy_fcover._backend.runtime.budget import Budget
 from tests.backend.planned.cases import SEEDS, Case
