@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
+TORCH ?= .venv-torch
 
-.PHONY: demo test test-lowest docs notebooks benchmarks
+.PHONY: demo test test-lowest test-torch docs notebooks benchmarks
 
 demo: .venv/has-package
 	$(BIN)/python examples/demo.py
@@ -18,6 +19,10 @@ test: .venv/has-test
 # pgmpy 1.0 needs torch, whose default build is large; ALSO can name another, as pip would take it.
 test-lowest: $(LOWEST)/requirements.txt
 	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q $(or $(ARGS),-n 2)
+
+# PyTorch is large, and pgmpy is slower to import beside it, so it gets an environment of its own.
+test-torch: $(TORCH)/has-torch
+	OPENBLAS_NUM_THREADS=1 $(TORCH)/bin/python -m pytest -q tests/torch/test_torch.py pgmpy_fcover/torch.py
 
 # The build runs the notebooks too, and leaves the stored ones as they are.
 docs: .venv/has-docs
@@ -38,6 +43,11 @@ $(BIN)/python:
 
 .venv/has-%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(TORCH)/has-torch: setup.cfg
+	$(PYTHON) -m venv $(TORCH)
+	$(TORCH)/bin/python -m pip install --quiet --no-compile --editable ".[torch,plot]" pytest
 	touch $@
 
 $(LOWEST)/requirements.txt: setup.cfg tools/lowest_versions.py

@@ -12,7 +12,8 @@ if _TYPE_CHECKING:
     from ._inference.conditional import ConditionalCoveringInference
     from ._inference.fractional import FractionalCoveringInference
     from ._inference.learning import MarkovNetworkMLE
-    from ._inference.results import Estimate, MapResult, Progress, TighteningResult
+    from ._inference.log_partition import LogPartition
+    from ._inference.results import Estimate, Evaluation, MapResult, Progress, TighteningResult
     from ._uai import UAIFormatError, read_uai, read_uai_evidence, read_uai_evidence_sets, write_uai, write_uai_evidence
 
 __version__ = "0.1.0"
@@ -21,7 +22,9 @@ __all__ = [
     "ArrayModel",
     "ConditionalCoveringInference",
     "Estimate",
+    "Evaluation",
     "FractionalCoveringInference",
+    "LogPartition",
     "MapResult",
     "MarkovNetworkMLE",
     "Progress",
@@ -42,8 +45,9 @@ _HOMES = {
     "spin_glass": "._adapter.spin_glass",
     "ConditionalCoveringInference": "._inference.conditional",
     "FractionalCoveringInference": "._inference.fractional",
+    "LogPartition": "._inference.log_partition",
     "MarkovNetworkMLE": "._inference.learning",
-    **dict.fromkeys(["Estimate", "MapResult", "Progress", "TighteningResult"], "._inference.results"),
+    **dict.fromkeys(["Estimate", "Evaluation", "MapResult", "Progress", "TighteningResult"], "._inference.results"),
 }
 
 _released.register_old_modules()

@@ -30,6 +30,7 @@ UNUSED_STATES = Limit("the states of variables in no factor", 2**20, "states")
 SPARSE_ENTRIES = Limit("the entries that sparse tables leave out", 2**26, "entries more than the file has tokens")
 SPARSE_STATES = Limit("the states in sparse tables' scopes", 2**21, "states more than the file has tokens")
 SAMPLE_SIZE = Limit("the size of a sample", 2**30, "cells")
+RANKED_SIZE = Limit("the size of a ranking", 2**25, "states, one for each variable in each assignment")
 # Past this, neighbouring floats are more than a tenth of a nat apart.
 LARGEST_LOG = 1e15
 EMPTY_CELL_LINKS = Limit("the sums over empty cells", 2**28, "links")

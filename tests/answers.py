@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
+import networkx as nx
 import numpy as np
 from scipy.special import logsumexp
 
@@ -38,7 +40,8 @@ class Enumeration:
     def _given(self, states):
         logs = self.logs
         for name, state in states.items():
-            logs = np.where(self._grids[name] == self.states[name].index(state), logs, -np.inf)
+            several = state if isinstance(state, list | set) else [state]
+            logs = np.where(np.isin(self._grids[name], [*map(self.states[name].index, several)]), logs, -np.inf)
         return logs
 
     def log_mass(self, states):
@@ -105,3 +108,11 @@ def conic_bound(model, regions, cover=None, agree_on=math.inf):
     else:
         entropy = sum(cover[r] * entropies[r] for r in regions)
     return cp.Problem(cp.Maximize(energy + entropy), constraints).solve(solver="CLARABEL")
+
+
+def ancestral(model, names, evidence):
+    """Enumerate a Markov network, or as pgmpy does, only the ancestors of the names and the evidence."""
+    if not hasattr(model, "cpds"):
+        return Enumeration(model, evidence)
+    kept = {*names, *evidence}.union(*(nx.ancestors(model, name) for name in [*names, *evidence]))
+    return Enumeration(SimpleNamespace(factors=[cpd for cpd in model.cpds if cpd.variable in kept]), evidence)

@@ -123,3 +123,31 @@ def random_parents(roots, others, seed=0):
 
 def grid_parents(side):
     return [[i - 1] * (i % side > 0) + [i - side] * (i >= side) for i in range(side * side)]
+
+
+def rounded_bayesian(seed, count=7):
+    """A network whose CPDs have three digits, so that their columns do not sum to 1."""
+    model = random_bayesian(seed, count)
+    for cpd in model.cpds:
+        cpd.values = np.maximum(cpd.values.round(3), 0.001)
+    return model
+
+
+def any_model(seed):
+    """Over the seeds: Markov networks with zeros and huge ranges, and Bayesian ones with and without rounding."""
+    return [hard_case(seed // 2)[0], (random_bayesian, rounded_bayesian)[seed // 2 % 2](seed)][seed % 2]
+
+
+def states_of(model):
+    factors = model.cpds if hasattr(model, "cpds") else model.factors
+    return {name: list(factor.state_names[name]) for factor in factors for name in factor.variables}
+
+
+def random_evidence(states, rng, share=0.3, several=0.3):
+    """Observe about a ``share`` of the variables, and allow ``several`` states for that share of those."""
+    evidence = {}
+    for name, own in states.items():
+        if rng.random() < share:
+            chosen = [own[k] for k in rng.permutation(len(own))]
+            evidence[name] = chosen[:2] if len(own) > 1 and rng.random() < several else chosen[0]
+    return evidence

@@ -3,11 +3,13 @@
 Tests get a `Regime` from the fixture ``regime``. The private names that a regime changes are named here only.
 """
 
+import numpy as np
 import pytest
 
 from pgmpy_fcover._backend.conditional.solver import ConditionalMethod
 from pgmpy_fcover._backend.exact.elimination import Elimination
 from pgmpy_fcover._backend.fractional.wide.schedule import WideSchedule
+from pgmpy_fcover._backend.map.ranking import Ranking
 from pgmpy_fcover._backend.minibucket.sizing import plan_buckets
 from pgmpy_fcover._backend.model.objective import BoundUpdate
 from pgmpy_fcover._backend.presolve import negligible
@@ -176,6 +178,24 @@ class Regime:
         self._set("_backend.map.from_sums._MOST_ENUMERATED", 1)
         self._set("_backend.map.schedule._FIRST_ROUND", 0.01)
 
+    def loose_ranking(self, beam):
+        """Rank on regions that split any cycle, with a "wide" or "narrow" beam; or only around "cutsets"; or "none"."""
+
+        def tiny_buckets(problem, heuristic, max_states, max_bytes, seconds, budget):
+            return plan_buckets(problem, heuristic, 4, max_bytes, budget)
+
+        def solve_parts_only(ranking, budget, solve=Ranking.solve):
+            if beam == "cutsets" and ranking._objective.problem is not ranking._session.solver.problem:
+                solve(ranking, budget)
+
+        self._set("_backend.map.ranking.Ranking.solve", solve_parts_only)
+        self._set("_backend.map.ranking._BLOCK_BITS", 4.1)
+        self._set("_backend.map.relaxation.fit_buckets", tiny_buckets)
+        self._set("_backend.map.ranking.beam_width", lambda *_: 2**12 if beam == "wide" else 1)
+        self.default_work(search=0.3)
+        if beam in ("cutsets", "none"):
+            self._set("_backend.map.relaxation.Relaxation.cooled_proposal", lambda *_: None)
+
     def small_sums_in_moves(self, bits, entries):
         """Make marginal MAP's moves clamp some of the summed variables too."""
         self._set("_backend.map.neighbourhood_search._SUM_BITS", bits)
@@ -186,11 +206,19 @@ class Regime:
     def most_samples(self, count):
         self._set("_backend.sampling.estimation._MOST_SAMPLES", count)
 
+    # Tables of evidence
+
+    def rows_are_solved(self, way):
+        """Solve all rows on one tree ("axis"), as one problem ("cells"), or each by itself ("alone")."""
+        if way != "axis":
+            self._set("_queries.batches.affordable_plan", lambda *_: None)
+        self._set("_backend.planned.rows._TERM_PRICE", 0.0 if way == "cells" else np.inf)
+
     # Learning
 
     def no_circuit_for_ln_z(self):
         """Make a fit plan a contraction tree, or else split buckets."""
-        self._set("_backend.planned.partition.NarrowPartition.if_it_fits", lambda *_: None)
+        self._set("_backend.planned.exact.NarrowPartition.if_it_fits", lambda *_: None)
 
     def rows_too_wide_to_sum(self, links_per_term=3):
         """Leave rows with many empty cells to mean field."""

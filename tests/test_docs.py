@@ -15,6 +15,7 @@ from matplotlib import pyplot as plt
 from pgmpy import config
 
 ROOT = Path(__file__).parent.parent
+TORCH_PAGE = ROOT / "docs" / "torch.md"
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1``` *$", re.MULTILINE | re.DOTALL)
 MACHINE_PATH = re.compile(r"/(home|Users|root|tmp|work)/|site-packages|[A-Z]:\\")
 
@@ -45,12 +46,16 @@ def matches(expected, printed):
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if examples_in(page.read_text(encoding="utf-8"))
+    if examples_in(page.read_text(encoding="utf-8")) and page != TORCH_PAGE
 ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    run_page(page, tmp_path, monkeypatch, capsys)
+
+
+def run_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # A page may switch the bars off, which must not reach other tests.
     monkeypatch.setattr(config, "SHOW_PROGRESS", config.SHOW_PROGRESS)

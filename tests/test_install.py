@@ -1,6 +1,8 @@
 """The extras can be installed on every platform."""
 
 import configparser
+import importlib
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,3 +30,10 @@ def test_the_extra_for_all_takes_toulbar2_only_where_it_has_a_wheel(system, mach
     wanted = map(Requirement, filter(None, setup["options.extras_require"]["all"].splitlines()))
     names = {each.name for each in wanted if each.marker is None or each.marker.evaluate(platform)}
     assert names == {"matplotlib", "dask", *["pytoulbar2"] * has_wheel}
+
+
+def test_without_torch_its_module_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    monkeypatch.delitem(sys.modules, "pgmpy_fcover.torch", raising=False)
+    with pytest.raises(ModuleNotFoundError, match="'torch' extra"):
+        importlib.import_module("pgmpy_fcover.torch")

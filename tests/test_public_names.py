@@ -18,10 +18,10 @@ REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
 LAYERS = ["_released", "_messages", "_limits", "_backend", "_queries", "_adapter", "_uai", "_inference"]
 # The package's own names lead to the inference classes, so only what is above those may import them.
 HEIGHT = {name: height for height, name in enumerate([*LAYERS, "__init__"])}
-HEIGHT |= {"plots": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
+HEIGHT |= {"plots": len(HEIGHT), "torch": len(HEIGHT), "_cli": len(HEIGHT), "__main__": len(HEIGHT) + 1}
 # A part of the backend imports only from those before it.
-BACKEND = ["runtime", "kernels", "model", "exact", "presolve", "minibucket", "planned", "pairwise", "spectral", "gibbs"]
-BACKEND += ["solver", "conditional", "fractional", "blanket", "lower", "session", "sampling", "map", "learning"]
+BACKEND = ["runtime", "kernels", "model", "exact", "presolve", "minibucket", "pairwise", "spectral", "gibbs", "solver"]
+BACKEND += ["planned", "conditional", "fractional", "blanket", "lower", "session", "sampling", "map", "learning"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name) for module in (pgmpy_fcover, plots) for name in module.__all__
 }
@@ -72,14 +72,14 @@ def layers_used_by(layer):
 
 def test_the_reference_lists_exactly_the_public_names():
     listed = re.findall(r"^::: (\S+)$", REFERENCE.read_text(encoding="utf-8"), re.MULTILINE)
-    assert sorted(listed) == sorted(PUBLIC)
+    assert sorted(listed) == sorted([*PUBLIC, "pgmpy_fcover.torch.log_partition"])
 
 
 @pytest.mark.parametrize("module", [pgmpy_fcover, plots], ids=lambda module: module.__name__)
 def test_modules_show_no_other_names(module):
-    assert {name for name in dir(module) if not name.startswith("_")} - {"plots"} == set(module.__all__)
+    assert {name for name in dir(module) if not name.startswith("_")} - {"plots", "torch"} == set(module.__all__)
     submodules = {found.name for found in pkgutil.iter_modules(module.__path__)}
-    assert {name for name in submodules if not name.startswith("_")} <= {"plots"}
+    assert {name for name in submodules if not name.startswith("_")} <= {"plots", "torch"}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

@@ -63,10 +63,10 @@ def checked_groups(cards: IntArray, given: Any) -> list[FactorGroup]:
         if scales is None and len(tables) > 1 and tables.strides[0] == 0:
             tables, scales = tables[0, ...], np.ones(len(tables))
         tables = np.array(tables, dtype=np.float64, order="C")
-        _check_logs(tables if scales is None else tables[None], number)
+        check_logs(tables if scales is None else tables[None], number)
         if scales is not None:
             table = held.setdefault((tables.shape, tables.tobytes()), tables)
-            tables = SharedTables(table, _checked_scales(table, scales, number))
+            tables = SharedTables(table, checked_scales(table, scales, number))
         groups.append(FactorGroup(scopes, tables if scopes.shape[1] else np.array(tables)))
     UNUSED_STATES.check(int(cards[unused_variables(cards, groups)].sum()), "The model")
     return groups
@@ -125,7 +125,7 @@ def _check_shapes(
     TABLE_SIZE.check(math.prod(shape), f"Each factor of group {number}")
 
 
-def _check_logs(tables: FloatArray, number: int) -> None:
+def check_logs(tables: FloatArray, number: int) -> None:
     for row in _first(~(tables <= LARGEST_LOG)):
         worst = tables[row].max()
         advice = "; subtract a constant from the table" if np.isfinite(worst) else ""
@@ -142,7 +142,7 @@ def _check_logs(tables: FloatArray, number: int) -> None:
             )
 
 
-def _checked_scales(table: FloatArray, given: FloatArray, number: int) -> FloatArray:
+def checked_scales(table: FloatArray, given: FloatArray, number: int) -> FloatArray:
     scales, is_zero = np.array(given, dtype=np.float64), table < -LARGEST_LOG
     with np.errstate(over="ignore", invalid="ignore"):
         is_too_large = np.abs(scales) * np.abs(table).max(where=~is_zero, initial=0.0) > LARGEST_LOG

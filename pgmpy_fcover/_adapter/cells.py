@@ -26,6 +26,13 @@ def is_empty(cell: Any, states: Collection[Hashable] = ()) -> bool:
     return pd.isna(cell) is True
 
 
+def is_several(value: Any, states: Collection[Hashable]) -> bool:
+    """Say whether a value lists states. A tuple or a frozenset may be a state itself, and then it is that."""
+    if isinstance(value, tuple | frozenset):
+        return value not in states
+    return isinstance(value, list | set) or (isinstance(value, np.ndarray) and value.ndim == 1)
+
+
 def parsed(value: Any) -> Any:
     """Return the number or truth value that a text spells, or else the text without padding, in composed Unicode."""
     if not isinstance(value, str):

@@ -50,11 +50,17 @@ def read_pgmpy(model: Any) -> IndexedModel:
             _check_normalised(indexed, scopes, values)
         indexed.groups.append(FactorGroup(scopes, log_of(values)))
     indexed.groups += group_factors(aligned_log_tables(model, indexed))
+    indexed.scopes = scopes_of(model, indexed)
     if _is_bayesian(model):
         indexed.parents = _parents_of(model, indexed)
     if isinstance(model, models.ClusterGraph):
         indexed.separators = [tuple(indexed.index[name] for name in set(a) & set(b)) for a, b in model.edges()]
     return indexed
+
+
+def scopes_of(model: Any, indexed: IndexedModel) -> list[Scope]:
+    index = indexed.index
+    return [tuple([index[name] for name in factor.variables]) for factor in _factors_of(model)]
 
 
 def aligned_tables(model: Any, indexed: IndexedModel) -> Iterator[tuple[Scope, FloatArray]]:

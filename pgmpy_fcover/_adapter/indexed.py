@@ -11,6 +11,7 @@ from .._backend.model.arrays import Scope
 from .._backend.model.problem import FactorGroup
 from .._messages import listed
 from .._queries.network import Network
+from .cells import is_several
 
 
 @dataclass(eq=False)
@@ -19,6 +20,7 @@ class IndexedModel:
 
     ``groups`` holds log tables with scopes as the user gave them; a Bayesian network's start with the child.
     ``separators`` are those of a cluster graph, such as a junction tree.
+    ``scopes`` are those of the model's factors in its own order, unless that is the order of the groups.
     """
 
     variables: list[Hashable]
@@ -26,6 +28,7 @@ class IndexedModel:
     groups: list[FactorGroup]
     parents: list[Scope] | None
     separators: list[Scope]
+    scopes: list[Scope] | None = None
 
     @cached_property
     def index(self) -> dict[Hashable, int]:
@@ -52,6 +55,15 @@ class IndexedModel:
                 f"{role} {variable!r}={state!r} is not a state of {variable!r}; its states are {listed(states)}."
             ) from None
 
+    def allowed_states(self, variable: Hashable, value: Any, role: str = "Evidence") -> Scope:
+        """Return the number of a state, or those of a list or a set of states, in ascending order."""
+        states = self.states[self.variable_index(variable, f"{role} variable")]
+        if not is_several(value, states):
+            return (self.state_index(variable, value, role),)
+        if not len(value):
+            raise ValueError(f"{role} {variable!r}={value!r} allows no state; list some of {listed(states)}.")
+        return tuple(sorted({self.state_index(variable, state, role) for state in value}))
+
     def named(self, scope: Sequence[int]) -> list[Hashable]:
         return [self.variables[variable] for variable in scope]
 
@@ -63,9 +75,12 @@ def to_plain(indexed: IndexedModel) -> dict[str, Any]:
         "groups": [group.to_plain() for group in indexed.groups],
         "parents": indexed.parents,
         "separators": indexed.separators,
+        "scopes": indexed.scopes,
     }
 
 
 def from_plain(plain: dict[str, Any]) -> IndexedModel:
     groups = [FactorGroup.of(*group) for group in plain["groups"]]
-    return IndexedModel(plain["variables"], plain["states"], groups, plain["parents"], plain["separators"])
+    return IndexedModel(
+        plain["variables"], plain["states"], groups, plain["parents"], plain["separators"], plain.get("scopes")
+    )

@@ -86,7 +86,7 @@ def read_data(
     if not len(data):
         raise ValueError("data has no rows.")
     wanted, series = set(names), {}
-    for name, cells in zip(variables_of(data.columns.tolist(), wanted), _cells_of(data), strict=True):
+    for name, cells in zip(variables_of(data.columns.tolist(), wanted), cells_of(data), strict=True):
         if name in series:
             raise ValueError(f"Column {name!r} appears twice in data; keep one.")
         if name in wanted:
@@ -105,7 +105,7 @@ def read_data(
     return {name: read_column(name, series[name], known.get(name, ()), is_weighted) for name in names}, weights
 
 
-def _cells_of(data: pd.DataFrame) -> Iterable[Any]:
+def cells_of(data: pd.DataFrame) -> Iterable[Any]:
     """Return each column's cells. Plain arrays are far quicker than Series on an image's many short columns."""
     kinds = set(data.dtypes)
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "biuf":

@@ -8,33 +8,36 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from .._backend.model.softmax import log_of
 from .._messages import listed
-from .._queries.network import Evidence
-from .cells import is_empty, matched, variables_of
+from .._queries.network import Allowed, Evidence
+from .cells import is_empty, is_several, matched, variables_of
 from .from_pgmpy import aligned_values, check_entries
 from .indexed import IndexedModel
 from .observations import WEIGHT_COLUMN
 from .state_names import likelihood_positions
 
 
-def read_states(indexed: IndexedModel, states: Any, role: str) -> tuple[tuple[int, int], ...]:
-    """Return ``{variable: state}``, or a row of a DataFrame, as sorted pairs of integers."""
+def read_states(indexed: IndexedModel, states: Any, role: str) -> Allowed:
+    """Return ``{variable: state or states}``, or a row of a DataFrame, in integers."""
     if isinstance(states, pd.Series):
         states = filled_cells(indexed, states, role)
     if not isinstance(states, Mapping):
         hint = " For many evidence sets, use score_evidence." if role == "Evidence" else ""
         raise TypeError(f"{role} must be a dict of variable: state or a Series, not a {type(states).__name__}.{hint}")
-    numbers = [indexed.state_index(name, state, role) for name, state in states.items()]
+    numbers = [indexed.allowed_states(name, state, role) for name, state in states.items()]
     return tuple(sorted(zip((indexed.index[name] for name in states), numbers, strict=True)))
 
 
 def read_evidence(indexed: IndexedModel, evidence: Any, virtual_evidence: Any) -> Evidence:
     """Check hard and virtual evidence against the model."""
-    observed = () if evidence is None else read_states(indexed, evidence, "Evidence")
+    given = Evidence.allowing(
+        () if evidence is None else read_states(indexed, evidence, "Evidence"), indexed.network.cards
+    )
     if virtual_evidence is None:
-        return Evidence(observed)
+        return given
     if not isinstance(virtual_evidence, list | tuple):
         raise TypeError(f"virtual_evidence must be a list of factors, not a {type(virtual_evidence).__name__}.")
-    return Evidence(observed, tuple(sorted(_likelihood(indexed, factor) for factor in virtual_evidence)))
+    likelihoods = [*given.likelihoods, *(_likelihood(indexed, factor) for factor in virtual_evidence)]
+    return Evidence(given.observed, tuple(sorted(likelihoods)))
 
 
 def _likelihood(indexed: IndexedModel, factor: Any) -> tuple[int, tuple[float, ...]]:
@@ -78,6 +81,8 @@ def filled_cells(indexed: IndexedModel | None, row: Mapping[Any, Any] | pd.Serie
         if name in seen:
             raise ValueError(f"{role} variable {name!r} appears twice; keep one.")
         seen.add(name)
-        if not is_empty(cell, states):
+        if is_several(cell, states):
+            filled[name] = matched(list(cell), states)
+        elif not is_empty(cell, states):
             filled[name] = matched([cell], states)[0]
     return filled

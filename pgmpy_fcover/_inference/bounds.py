@@ -1,25 +1,23 @@
 """The questions whose answers are guaranteed, or hold at a stated confidence."""
 
 import math
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from .._adapter.evidence_sets import read_evidence_sets
 from .._adapter.questions import read_evidence, read_states
 from .._backend.conditional.solver import ConditionalMethod
 from .._backend.runtime.allowances import PREPARATION_SHARE, TIGHTENING_WORK
 from .._backend.runtime.budget import Budget
 from .._backend.session.tightening import tighten
-from .._queries.scoring import Effort
 from . import options
-from .batch import score_in_parallel
 from .foundation import Foundation, Likelihoods, States, exclusive
 from .outlook import describe
 from .progress import Recorder
 from .results import Progress, TighteningResult
+
+# This stands for every positive probability below it, so that 0 always means impossible.
+_LEAST_PROBABILITY = sys.float_info.min
 
 
 class Bounds(Foundation):
@@ -34,7 +32,7 @@ class Bounds(Foundation):
         Parameters
         ----------
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each, which multiply the model.
 
@@ -67,7 +65,7 @@ class Bounds(Foundation):
         Parameters
         ----------
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional
@@ -111,7 +109,7 @@ class Bounds(Foundation):
         Parameters
         ----------
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional
@@ -194,9 +192,9 @@ class Bounds(Foundation):
         Parameters
         ----------
         event : dict or Series
-            States that all hold, as ``{variable: state name}``.
+            What all holds, as ``{variable: state name, or a list or set of them}``.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional
@@ -225,6 +223,59 @@ class Bounds(Foundation):
         (0.184, 0.184)
         """
         self._require_bounds("probability_bounds")
+        floor = math.log(_LEAST_PROBABILITY)
+        low, high = self._log_interval(event, evidence, virtual_evidence, time_limit, confidence, seed, floor)
+        return math.exp(low) * (low > floor), max(math.exp(high), _LEAST_PROBABILITY) * (high > -math.inf)
+
+    @exclusive
+    def log_probability_bounds(
+        self,
+        event: States,
+        evidence: States | None = None,
+        virtual_evidence: Likelihoods | None = None,
+        *,
+        time_limit: float | None = None,
+        confidence: float = 1.0,
+        seed: options.Seed = 0,
+    ) -> tuple[float, float]:
+        """Return `probability_bounds` in natural logarithms, which also hold events that are too rare for a float.
+
+        Parameters
+        ----------
+        event, evidence, virtual_evidence, time_limit, confidence, seed
+            As in `probability_bounds`, with which it shares its work.
+
+        Returns
+        -------
+        tuple of float
+            The low and the high end, in nats. The high end is ``-inf`` only if the event is proved impossible.
+
+        Raises
+        ------
+        ValueError
+            If the evidence is found to be impossible.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import ArrayModel, ConditionalCoveringInference
+        >>> infer = ConditionalCoveringInference(ArrayModel([2, 2], [([[0], [1]], [[0, -600], [0, -700]])]))
+        >>> infer.log_probability_bounds({0: 1, 1: 1})
+        (-1300.0, -1300.0)
+        """
+        self._require_bounds("log_probability_bounds")
+        return self._log_interval(event, evidence, virtual_evidence, time_limit, confidence, seed, -math.inf)
+
+    def _log_interval(
+        self,
+        event: Any,
+        evidence: Any,
+        virtual_evidence: Any,
+        time_limit: Any,
+        confidence: Any,
+        seed: Any,
+        floor: float,
+    ) -> tuple[float, float]:
+        """Return the interval in logs. Nothing below ``floor`` is worth telling apart."""
         clock = options.deadline(time_limit)
         confidence, seed = options.confidence(confidence), options.seed(seed)
         states = read_states(self._indexed, event, "Event")
@@ -233,72 +284,10 @@ class Bounds(Foundation):
         given = read_evidence(self._indexed, evidence, virtual_evidence)
         search = self._sessions.interval(given, states)
         if clock is None:
-            search.improve(Budget(work=TIGHTENING_WORK - search.spent))
+            search.improve(Budget(work=TIGHTENING_WORK - search.spent), floor)
         else:
-            search.improve(clock if confidence == 1 else clock.within(PREPARATION_SHARE))
+            search.improve(clock if confidence == 1 else clock.within(PREPARATION_SHARE), floor)
         low, high = search.low, search.high
-        if confidence < 1 and low < high:
+        if confidence < 1 and max(low, floor) < high:
             low, high = self._sessions.event_sampling(given, states, seed).narrow(search, confidence, clock)
         return search.outward(low, high, self._sessions.network.log_probability_error(search.whole.lower_bound))
-
-    @exclusive
-    def score_evidence(
-        self,
-        evidence_sets: Iterable[States] | pd.DataFrame,
-        *,
-        lower_bounds: bool = False,
-        time_limit: float | None = None,
-        max_iter: int | None = None,
-        n_jobs: int | None = None,
-        show_progress: bool = True,
-    ) -> pd.DataFrame:
-        """Bound ln Z under each of many evidence sets; for a Bayesian network, each row's log likelihood.
-
-        Every set is solved as a new object would solve it, so without ``time_limit`` the numbers do not
-        depend on the order of the rows, on ``n_jobs`` or on the backend. Where earlier calls have proved a better
-        bound, that is given.
-
-        Parameters
-        ----------
-        evidence_sets : list of dict or Series, or DataFrame
-            One set for each item or row. An empty cell is an unobserved variable.
-        lower_bounds : bool
-            Whether to compute lower bounds too, which takes seconds for each set that is not exact.
-        time_limit : float, optional
-            Seconds to spend on each set.
-        max_iter : int, optional
-            Iterations of `tighten` for each set. With neither limit, each set gets its first bound.
-        n_jobs : int, optional
-            Workers, as in joblib: -1 for all cores. By default one, or what ``joblib.parallel_config`` says.
-        show_progress : bool
-            As in `tighten`.
-
-        Returns
-        -------
-        DataFrame
-            The columns ``upper_bound``, ``lower_bound`` if asked for, and ``exact``, on the input's index.
-
-        Examples
-        --------
-        >>> from pgmpy_fcover import ConditionalCoveringInference, spin_glass
-        >>> infer = ConditionalCoveringInference(spin_glass(2))
-        >>> infer.score_evidence([{0: 0}, {0: 1, 1: 0}], show_progress=False).round(3)
-           upper_bound  exact
-        0        2.768   True
-        1        1.188   True
-        """
-        self._require_bounds("score_evidence")
-        max_iter = None if max_iter is None else options.count("max_iter", max_iter, 0)
-        effort = Effort(bool(lower_bounds), max_iter, options.seconds(time_limit))
-        labels, rows = read_evidence_sets(self._indexed, evidence_sets)
-        table = score_in_parallel(self._sessions, labels, rows, effort, n_jobs, show_progress)
-        records = self._sessions.records(rows)
-        lowers = table["lower_bound"].tolist() if lower_bounds else [-math.inf] * len(rows)
-        for record, lower, upper, is_exact in zip(records, lowers, table["upper_bound"], table["exact"], strict=True):
-            record.note(upper if is_exact else lower, upper)
-        known = np.array([(record.lower_bound, record.upper_bound) for record in records]).reshape(-1, 2)
-        table["exact"] = known[:, 0] == known[:, 1]
-        table["upper_bound"] = np.array([self._reported(upper, 1) for upper in known[:, 1]])
-        if lower_bounds:
-            table["lower_bound"] = np.array([self._reported(lower, -1) for lower in known[:, 0]])
-        return table

@@ -1,6 +1,5 @@
 """The inference class for the conditional cover."""
 
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, cast
 
@@ -13,7 +12,6 @@ from .._backend.runtime.allocation import collector_paused
 from .._backend.runtime.budget import Budget
 from .._backend.session.session import Session
 from .._backend.solver import WeightedRegion
-from .._limits import TABLE_SIZE
 from .._queries.network import Evidence
 from . import options
 from .base import CoveringInference
@@ -57,10 +55,7 @@ class ConditionalCoveringInference(CoveringInference):
         elimination_order: str | Iterable[Hashable] = "auto",
         seed: options.Seed = 0,
     ) -> None:
-        states = math.inf
-        if max_region_states is not None:
-            states = options.count("max_region_states", max_region_states, 1)
-            TABLE_SIZE.check(states, "max_region_states")
+        states = options.region_states(max_region_states)
         memory, seed = options.memory(max_memory), options.seed(seed)
         indexed = read_model(model)
         automatic = isinstance(elimination_order, str) and elimination_order == "auto"

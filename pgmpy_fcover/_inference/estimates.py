@@ -48,7 +48,7 @@ class Estimates(Foundation):
         Parameters
         ----------
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional
@@ -123,7 +123,7 @@ class Estimates(Foundation):
         Parameters
         ----------
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
 
@@ -175,7 +175,7 @@ class Estimates(Foundation):
         variables : list
             The variables to ask about. They need not share a region.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         joint : bool
@@ -216,7 +216,8 @@ class Estimates(Foundation):
         [0.816, 0.184]
         """
         indexed, clock = self._indexed, options.deadline(time_limit)
-        method = options.one_of("method", self._default_query_method if method is None else method, _QUERY_METHODS)
+        default = "estimate" if self._eliminates else "bound"
+        method = options.one_of("method", default if method is None else method, _QUERY_METHODS)
         check_order_hint(elimination_order)
         given = read_evidence(indexed, evidence, virtual_evidence)
         wanted = read_query(indexed, variables, given)
@@ -257,7 +258,7 @@ class Estimates(Foundation):
         n_samples : int
             The number of rows.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional

@@ -86,9 +86,9 @@ class Foundation(Inference, ABC):
         return self._sessions.session(read_evidence(self._indexed, evidence, virtual_evidence))
 
     @property
-    def _default_query_method(self) -> str:
-        method = self._sessions.method
-        return "estimate" if method.seeks_exact or isinstance(method, ConditionalMethod) else "bound"
+    def _eliminates(self) -> bool:
+        """Whether its own bound is exact where elimination fits. Not so if the paper's class was given regions."""
+        return self._sessions.method.seeks_exact or isinstance(self._sessions.method, ConditionalMethod)
 
     def _reported(self, value: float, side: int = 0) -> float:
         return self._sessions.network.reported(value, side)

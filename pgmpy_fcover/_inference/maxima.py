@@ -1,8 +1,9 @@
 """The questions about most probable states."""
 
+import contextlib
 import math
 import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from .._adapter.questions import read_evidence, read_query
 from .._backend.map import toulbar2
 from .._backend.session.record import Maximum
+from .._limits import RANKED_SIZE
 from .._messages import warn
-from .._queries.maxima import max_marginal, most_probable
+from .._queries.maxima import max_marginal, most_probable, ranked
 from .._queries.network import Evidence
 from . import options
 from .foundation import Foundation, Likelihoods, States, exclusive
@@ -43,7 +45,7 @@ class Maxima(Foundation):
             The variables to maximise over; if there are none, all unobserved ones. Any others are summed out,
             exactly where that is affordable and approximately elsewhere.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         show_progress : bool
@@ -106,7 +108,7 @@ class Maxima(Foundation):
         variables : list, optional
             As in `map_query`.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             Likelihoods over one variable each.
         time_limit : float, optional
@@ -130,6 +132,72 @@ class Maxima(Foundation):
         return self._map(variables, evidence, virtual_evidence, time_limit, show_progress, use_toulbar2, as_arrays)
 
     @exclusive
+    def map_estimates(
+        self,
+        k: int,
+        variables: Iterable[Hashable] | None = None,
+        evidence: States | None = None,
+        virtual_evidence: Likelihoods | None = None,
+        *,
+        time_limit: float | None = None,
+        use_toulbar2: bool | None = None,
+        as_arrays: bool = False,
+        show_progress: bool = True,
+    ) -> list[MapResult]:
+        """Return the ``k`` most probable assignments that were found, distinct and best first.
+
+        Each one's ``upper_bound`` holds for every assignment that is not listed before it, so the last one's covers all
+        that are not listed. One is ``optimal`` if it meets that bound, which proves its rank.
+
+        Parameters
+        ----------
+        k : int
+            How many to return. Assignments of probability 0 are never listed, so there may be fewer.
+        variables, evidence, virtual_evidence, time_limit, use_toulbar2, as_arrays, show_progress
+            As in `map_estimate`.
+
+        Returns
+        -------
+        list of MapResult
+            In descending order of ``log_score``.
+
+        Raises
+        ------
+        ValueError
+            If the evidence is found to be impossible.
+
+        Warns
+        -----
+        UserWarning
+            If fewer than ``k`` were found, and more may exist.
+
+        Examples
+        --------
+        >>> from pgmpy_fcover import FractionalCoveringInference, spin_glass
+        >>> for found in FractionalCoveringInference(spin_glass(2)).map_estimates(2, [1, 2], {0: 1}):
+        ...     print(found.assignment, round(found.log_score, 2), found.optimal)
+        {1: 1, 2: 1} 2.1 True
+        {1: 1, 2: 0} 1.23 True
+        """
+        count, clock, uses_toulbar2 = (
+            options.count("k", k, 1),
+            options.deadline(time_limit),
+            _wants_toulbar2(use_toulbar2),
+        )
+        given = read_evidence(self._indexed, evidence, virtual_evidence)
+        wanted = (named := self._named(variables, given)) or self._unobserved(given)
+        cards = self._sessions.network.cards[wanted]
+        count = min(count, math.prod(cards.tolist())) if np.log2(cards).sum() < 64 else count
+        RANKED_SIZE.check(count * len(self.variables), "This ranking")
+        with self._reporting(time_limit, show_progress) as report:
+            best, is_complete = ranked(
+                self._sessions.session(given, wanted), wanted, count, clock, report, uses_toulbar2
+            )
+        if not is_complete:
+            warn(f"Only {len(best):,} possible assignment(s) were found, and more may exist; pass a longer time_limit.")
+        return [self._result(each, given, wanted, bool(named), as_arrays) for each in best]
+
+    @exclusive
     def max_marginal(
         self,
         variables: Iterable[Hashable] | None = None,
@@ -150,7 +218,7 @@ class Maxima(Foundation):
         variables : list, optional
             The variables of the max-marginal.
         evidence : dict or Series, optional
-            Observed states, as ``{variable: state name}``.
+            Observed states, as ``{variable: state name, or a list or set of them}``.
         elimination_order : str or list, optional
             A hint, as in `query`.
         show_progress : bool
@@ -201,31 +269,39 @@ class Maxima(Foundation):
         use_toulbar2: bool | None,
         as_arrays: bool,
     ) -> MapResult:
-        indexed, clock, uses_toulbar2 = self._indexed, options.deadline(time_limit), _wants_toulbar2(use_toulbar2)
-        given = read_evidence(indexed, evidence, virtual_evidence)
+        clock, uses_toulbar2 = options.deadline(time_limit), _wants_toulbar2(use_toulbar2)
+        given = read_evidence(self._indexed, evidence, virtual_evidence)
         wanted = (named := self._named(variables, given)) or self._unobserved(given)
         if (found := self._sessions.direct_maximum(given, wanted)) is not None:
             best = Maximum(*found, found[1], True)
         else:
             session = self._sessions.session(given, wanted)
-            ticker = Ticker("Maximising", time_limit, show_progress)
-
-            def report(score: float, upper_bound: float) -> None:
-                score, upper_bound = self._reported(score), self._reported(upper_bound)
-                ticker.bar.set_postfix_str(f"score {score:.6f}, bound {upper_bound:.6f}", refresh=False)
-                ticker.tick()
-
-            with ticker.bar:
+            with self._reporting(time_limit, show_progress) as report:
                 best = most_probable(session, wanted, clock, report, uses_toulbar2=uses_toulbar2)
-        states, score, upper_bound, is_optimal = best
-        if score == -math.inf:
+        if best.score == -math.inf:
             warn(
                 "No assignment of positive probability was found, so the one returned may have probability 0. "
                 "The evidence may be impossible; map_estimate with a longer time_limit searches further."
             )
+        return self._result(best, given, wanted, bool(named), as_arrays)
+
+    @contextlib.contextmanager
+    def _reporting(self, time_limit: float | None, show_progress: bool) -> Iterator[Callable[[float, float], None]]:
+        ticker = Ticker("Maximising", time_limit, show_progress)
+
+        def report(score: float, upper_bound: float) -> None:
+            score, upper_bound = self._reported(score), self._reported(upper_bound)
+            ticker.bar.set_postfix_str(f"score {score:.6f}, bound {upper_bound:.6f}", refresh=False)
+            ticker.tick()
+
+        with ticker.bar:
+            yield report
+
+    def _result(self, best: Maximum, given: Evidence, wanted: list[int], are_named: bool, as_arrays: bool) -> MapResult:
+        indexed, (states, score, upper_bound, is_optimal) = self._indexed, best
         assignment: Any
         if as_arrays:
-            assignment = np.array(states, dtype=np.intp) if named else given.completed(states)
+            assignment = np.array(states, dtype=np.intp) if are_named else given.completed(states)
         else:
             assignment = {indexed.variables[v]: indexed.states[v][k] for v, k in zip(wanted, states, strict=True)}
         network = self._sessions.network

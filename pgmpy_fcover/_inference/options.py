@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.runtime.budget import Budget
 from .._backend.runtime.workers import using_workers
+from .._limits import TABLE_SIZE
 
 Seed = int | np.random.Generator | None
 
@@ -41,6 +42,13 @@ def memory(max_memory: Any) -> float:
     return min(at_least("max_memory", max_memory, 1), 2.0**50)
 
 
+def region_states(max_region_states: Any) -> float:
+    if max_region_states is None:
+        return math.inf
+    TABLE_SIZE.check(states := count("max_region_states", max_region_states, 1), "max_region_states")
+    return states
+
+
 def seed(value: Any) -> int:
     """Return a seed as a number, which can be pickled and sent to workers. A generator is drawn from once."""
     if isinstance(value, np.random.RandomState):
@@ -66,11 +74,15 @@ def deadline(time_limit: Any) -> Budget | None:
     return None if time_limit is None else Budget(seconds=seconds(time_limit))
 
 
-def workers(n_jobs: Any) -> AbstractContextManager[None]:
-    """Check ``n_jobs``, and return the context in which work goes to so many workers."""
+def jobs(n_jobs: Any) -> int | None:
     if n_jobs is not None and count("n_jobs", n_jobs, -sys.maxsize) == 0:
         raise ValueError("n_jobs=0 has no meaning; give a number of workers, or -1 for all cores.")
-    return using_workers(None if n_jobs is None else int(n_jobs))
+    return None if n_jobs is None else int(n_jobs)
+
+
+def workers(n_jobs: Any) -> AbstractContextManager[None]:
+    """Check ``n_jobs``, and return the context in which work goes to so many workers."""
+    return using_workers(jobs(n_jobs))
 
 
 def confidence(value: Any) -> float:

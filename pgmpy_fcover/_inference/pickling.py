@@ -4,6 +4,7 @@ Format 2 holds the constructor's arguments and the tables that the object read, 
 open. The pgmpy model and the work done so far are made of classes that may change, so each is packed apart, and
 losing either is never fatal. Format 1 held the model as it was, and the tables only among the work. Format 3 is
 format 2 with groups that are ``(scopes, table, scales)``, and is written only if there is such a group.
+Both may also hold the order of the model's factors.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._adapter.array_model import ArrayModel
-from .._adapter.from_pgmpy import MarkovNetwork
+from .._adapter.from_pgmpy import MarkovNetwork, scopes_of
 from .._adapter.indexed import IndexedModel, from_plain, to_plain
 from .._adapter.model import read_model
 from .._adapter.to_pgmpy import equivalent_model
@@ -54,12 +55,23 @@ def unpack(state: dict[str, Any]) -> Contents:
         raise ValueError("This object was pickled by a newer pgmpy-fcover; upgrade to load it.")
     if state["format"] == 1:
         model = _in_installed_class(state["model"])
-        return Contents(model, _read_in_format_1(state["work"]) or read_model(model), state["arguments"], None)
+        indexed = _read_in_format_1(state["work"]) or read_model(model)
+        return Contents(model, _with_scopes(indexed, model), state["arguments"], None)
     indexed = from_plain(state["read"])
     model = state["model"] if isinstance(state["model"], ArrayModel) else _unpacked(state["model"])
     model = equivalent_model(indexed) if model is None else _in_installed_class(model)
     sessions = _unpacked(state["work"]) if state["code"] == _code_digest() else None
-    return Contents(model, indexed, state["arguments"], sessions)
+    return Contents(model, _with_scopes(indexed, model), state["arguments"], sessions)
+
+
+def _with_scopes(indexed: IndexedModel, model: Any) -> IndexedModel:
+    """Take the order of the factors from the model, if the pickle lacks it and the model still has those factors."""
+    if indexed.scopes is None and not isinstance(model, ArrayModel):
+        with contextlib.suppress(KeyError):
+            scopes = scopes_of(model, indexed)
+            if sorted(scopes) == sorted(tuple(scope) for group in indexed.groups for scope in group.scopes.tolist()):
+                indexed.scopes = scopes
+    return indexed
 
 
 @functools.cache

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .deferred import MarginalFactors
 
 _MOST_SHOWN = 12
@@ -211,7 +213,7 @@ class Estimate(_Table):
 
 @dataclass(frozen=True, repr=False)
 class MapResult(_Table):
-    """The outcome of ``map_estimate``.
+    """The outcome of ``map_estimate``, or one of those of ``map_estimates``.
 
     Attributes
     ----------
@@ -222,9 +224,9 @@ class MapResult(_Table):
         that were not queried. Where that sum is out of reach, a lower bound on it. ``-inf`` if no
         assignment of positive probability was found.
     upper_bound : float
-        No assignment has a higher log score.
+        No assignment has a higher log score, except those that come before this one in a ranking.
     optimal : bool
-        Whether the two meet, which proves the assignment optimal.
+        Whether the two meet, which proves the assignment optimal, or proves its rank.
 
     Examples
     --------
@@ -253,3 +255,38 @@ class MapResult(_Table):
             ("upper bound", f"{self.upper_bound:.6f} nats"),
             ("assignment", ", ".join(shown)),
         ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation(_Table):
+    """The outcome of calling a `LogPartition`.
+
+    Attributes
+    ----------
+    upper_bound : float or array
+        A guaranteed upper bound on ln Z, in nats; for a batch, one for each of its problems.
+    exact : bool
+        Whether that is ln Z itself.
+    gradients : list of arrays
+        The gradient of ``upper_bound`` by each of ``log_tables``, in its shape. Where the value is exact, these are the
+        factors' marginals. An array that serves a whole batch gets the sum over it, to which a problem with Z = 0
+        adds nothing.
+
+    Examples
+    --------
+    >>> from pgmpy_fcover import LogPartition, spin_glass
+    >>> model = spin_glass(2, as_arrays=True)
+    >>> LogPartition(model)([tables for _, tables in model.groups])
+    Evaluation
+      ln Z       3.427365 nats (exact)
+      gradients  (4, 2), (4, 2, 2)
+    """
+
+    upper_bound: Any
+    exact: bool
+    gradients: list[Any]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        value = np.array2string(np.asarray(self.upper_bound), precision=6, floatmode="fixed", threshold=_MOST_SHOWN)
+        first = ("ln Z", f"{value} nats (exact)") if self.exact else ("upper bound", f"{value} nats")
+        return [first, ("gradients", ", ".join(str(own.shape) for own in self.gradients))]

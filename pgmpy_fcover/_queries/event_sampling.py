@@ -1,11 +1,11 @@
 """An interval at a confidence on an event's probability, from independent weighted samples."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._backend.model.arrays import BoolArray, IntArray
 from .._backend.model.draws import with_all_rows
+from .._backend.model.restriction import allowing
+from .._backend.model.softmax import log_of
 from .._backend.runtime import prices
 from .._backend.runtime.allowances import ATTEMPT_SHARE, SIDE_MEMORY
 from .._backend.runtime.budget import Budget
@@ -15,14 +15,15 @@ from .._backend.sampling.samplers import independent_trials
 from .._backend.sampling.samples import BATCH_STATES
 from .._backend.session.session import Session
 from .intervals import IntervalSearch
+from .network import Allowed
 
 
 class EventSampling:
     """The weighted samples for one event and seed. Its session is one of the conditional method."""
 
-    def __init__(self, session: Session, event: Sequence[tuple[int, int]], seed: int) -> None:
+    def __init__(self, session: Session, event: Allowed, seed: int) -> None:
         self._session, self._rng = session, np.random.default_rng(seed)
-        self._variables, self._states = np.array(event, dtype=np.intp).T
+        self._variables, self._inside = [variable for variable, _ in event], allowing(session.source, event)
         self._series = seed, tuple(event)
         # Each call's share of the risk, and its weights inside the event and outside.
         self._calls: list[tuple[float, WeightCounts, WeightCounts]] = []
@@ -30,7 +31,7 @@ class EventSampling:
         self.retained_bytes = 0.0
 
     def narrow(self, search: IntervalSearch, confidence: float, budget: Budget | None) -> tuple[float, float]:
-        """Return a part of the guaranteed interval. Without a budget, sample only if that was not done before."""
+        """Return a part of the guaranteed interval, in logs. Without a budget, sample only if that is not done."""
         if budget is not None or not self._calls:
             prepare(self._session, budget)
             self._session.require_possible()
@@ -38,7 +39,7 @@ class EventSampling:
                 search.improve(budget.within(ATTEMPT_SHARE))
             if search.low < search.high and self._session.presolved_solver.can_propose(budget):
                 self._sample(budget)
-        low, high = self._limits(confidence)
+        low, high = log_of(np.maximum(self._limits(confidence), 0.0)).tolist()
         low, high = max(low, search.low), min(high, search.high)
         # Ends that cross show that a limit has failed, which only the guaranteed interval is safe from.
         return (low, high) if low <= high else (search.low, search.high)
@@ -71,5 +72,7 @@ class EventSampling:
         for start in range(0, states.shape[1], step):
             whole = with_all_rows(presolved.problem, states[:, start : start + step])
             whole = session.restriction.postsolve_samples(presolved.postsolve_samples(whole, self._rng))
-            holds.append((whole[self._variables] == self._states[:, None]).all(axis=0))
+            holds.append(
+                self._inside[session.source.state_starts[self._variables, None] + whole[self._variables]].all(axis=0)
+            )
         return np.concatenate(holds)

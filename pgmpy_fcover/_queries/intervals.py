@@ -1,22 +1,21 @@
-"""An interval on an event's probability, from its neighbourhood, and from bounds on ln Z inside and outside it."""
+"""An interval on an event's log probability, from its neighbourhood, and from bounds on ln Z inside and outside it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._backend.blanket.bounds import LEAST_PROBABILITY
 from .._backend.blanket.schedule import local_interval
 from .._backend.model.flat import is_slow_in_python
 from .._backend.model.graph import FactorIndex
-from .._backend.model.restriction import clamping
+from .._backend.model.restriction import allowing
 from .._backend.runtime import prices
 from .._backend.runtime.allowances import MAIN_SHARE, PREPARATION_SHARE, SHORT_WORK, TOLERANCE, TRIAL_SHARE
 from .._backend.runtime.budget import Budget, OutOfTimeError
 from .._backend.session.session import Session
 from .._backend.session.tightening import tighten
+from .network import Allowed
 
 # A longer event is compared with the whole sum, not with one piece of its complement for each variable.
 _LONGEST_SPLIT_EVENT = 4
@@ -34,11 +33,11 @@ _EXACT_REACH = 8
 
 @dataclass
 class _Track:
-    """One search: the work of its next round, the work so far, and the width that it has reached alone."""
+    """One search: the work of its next round, the work so far, and the `_log_width` that it has reached alone."""
 
     work: float
     spent: float = 0.0
-    width: float = 1.0
+    width: float = 0.0
     is_over: bool = False
     was_cut_short: bool = False
     exact_work: float = math.inf
@@ -52,22 +51,24 @@ class IntervalSearch:
     """Two searches take turns: one in the event's neighbourhood, and one over the whole model.
 
     Each goes by rounds of growing work that do not depend on the time limit, so a longer one only adds to them.
+    ``low`` and ``high`` are logs, so that no event is too rare.
     """
 
-    def __init__(self, whole: Session, event: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, whole: Session, event: Allowed) -> None:
         self.whole, self._event = whole, event
-        self._inside = clamping(whole.source, event)
+        self._inside = allowing(whole.source, event)
         self._pieces: list[Session] = []
         self._near, self._far = _Track(_FIRST_NEAR_WORK), _Track(_FIRST_ROUND_WORK)
         self._is_checked = False
-        self.low, self.high = 0.0, 1.0
+        self.low, self.high = -math.inf, 0.0
         self.spent = 0.0
 
     @property
     def retained_bytes(self) -> float:
         return sum(piece.retained_bytes for piece in self._pieces)
 
-    def improve(self, budget: Budget) -> None:
+    def improve(self, budget: Budget, floor: float = -math.inf) -> None:
+        """Narrow the interval, unless it lies below ``floor``."""
         if self.low < self.high and is_slow_in_python(self.whole.source):
             # Rounds on the whole of such a model come late, so a cheap exact answer is looked for first.
             self.whole.eliminate_if_easy(budget.within(MAIN_SHARE))
@@ -79,7 +80,7 @@ class IntervalSearch:
         self._check_possible(budget)
         if self._pieces:
             self._combine()
-        while self.low < self.high and not budget.expired:
+        while max(self.low, floor) < self.high and not budget.expired:
             near, far = self._near, self._far
             near_fits = not near.is_over and near.fits(near.work, budget) and near.work < 2 * budget.remaining
             far_fits = not far.is_over and far.fits(self._far_work() + self._opening_work(), budget)
@@ -89,18 +90,16 @@ class IntervalSearch:
                 self._search_far(budget)
             else:
                 break
-        if not self._pieces and (self.low, self.high) == (0, 1):
+        if not self._pieces and (self.low, self.high) == (-math.inf, 0):
             # With no time at all, propagation may still settle the question.
             self._pieces = self._split()
             self._combine()
 
     def outward(self, low: float, high: float, log_error: float) -> tuple[float, float]:
-        """Widen an interval by ``log_error`` nats. It is (0, 0) or (1, 1) only if that is proved."""
-        if high == 0 or (low == 1 and self._is_certain()):
+        """Widen an interval by ``log_error`` nats. It says that the event is certain only if that is proved."""
+        if low == 0 and self._is_certain():
             return low, high
-        factor = math.exp(-log_error)
-        low = min(low * factor, math.nextafter(1.0, 0.0))
-        return low if low > LEAST_PROBABILITY else 0.0, high / factor if high < factor else 1.0
+        return min(low - log_error, math.log(math.nextafter(1.0, 0.0))), min(high + log_error, 0.0)
 
     def _is_certain(self) -> bool:
         """Whether propagation or the pieces have ruled out all of the event's complement."""
@@ -126,20 +125,17 @@ class IntervalSearch:
         """Favour the search that has the narrower interval, or the whole model's once it could be exact."""
         near, far = self._near, self._far
         far_leads = (
-            far.width < near.width or near.width == 1 or far.exact_work < _EXACT_REACH * (near.spent + far.spent)
+            far.width < near.width or near.width == 0 or far.exact_work < _EXACT_REACH * (near.spent + far.spent)
         )
         lead = 1 / _LEADERS_FACTOR if far_leads and near.spent else _LEADERS_FACTOR if far.spent else 1
         return near.spent + near.work <= lead * (far.spent + self._far_work() + self._opening_work())
 
     def _search_near(self, budget: Budget) -> None:
         near, restriction = self._near, self.whole.restriction
-        kept = [
-            (variable, np.flatnonzero(restriction.kept_states(variable) == state)) for variable, state in self._event
-        ]
-        if not all(len(state) for _, state in kept):
-            self.low = self.high = 0.0
+        event = [(variable, np.isin(restriction.kept_states(variable), states)) for variable, states in self._event]
+        if not all(holds.any() for _, holds in event):
+            self.low = self.high = -math.inf
             return
-        event = [(variable, int(state[0])) for variable, state in kept]
         share = budget.counted(math.inf)
         try:
             low, high = local_interval(
@@ -150,10 +146,11 @@ class IntervalSearch:
             return
         self._narrow(low, high)
         # A round that left nearly all its work unused was stopped by memory or by a hub, as the next would be.
-        is_stuck = high - low >= near.width and share.spent < TRIAL_SHARE / 2 * near.work
+        width = _log_width(low, high)
+        is_stuck = width >= near.width and share.spent < TRIAL_SHARE / 2 * near.work
         self.spent += near.work
         growth = 4 if near.work < _SHORT_ROUND else 2
-        self._near = _Track(growth * near.work, near.spent + near.work, min(near.width, high - low), is_stuck)
+        self._near = _Track(growth * near.work, near.spent + near.work, min(near.width, width), is_stuck)
 
     def _opening_work(self) -> float:
         """Return the price of the pieces' first bounds, which the first round on the whole model has to pay."""
@@ -192,11 +189,11 @@ class IntervalSearch:
         whole = self.whole
         allowed = self._inside[whole.restriction.kept]
         if not np.logical_or.reduceat(allowed, whole.restriction.problem.state_starts[:-1]).all():
-            self.low = self.high = 0.0
+            self.low = self.high = -math.inf
             return
         with whole.working():
             if (clamped_log_z := whole.solver.clamped_log_partition(allowed, budget)) is not None:
-                self._narrow(*[_ratio(clamped_log_z, whole.upper_bound)] * 2)
+                self._narrow(*[_log_ratio(clamped_log_z, whole.upper_bound)] * 2)
 
     def _split(self) -> list[Session]:
         """Return the event, then the disjoint pieces of its complement or else the whole sum."""
@@ -204,9 +201,9 @@ class IntervalSearch:
         pieces = [whole.narrowed(self._inside)]
         if len(self._event) > _LONGEST_SPLIT_EVENT:
             return [*pieces, whole]
-        for position, (variable, state) in enumerate(self._event):
-            allowed = clamping(source, self._event[:position])
-            allowed[source.state_starts[variable] + state] = False
+        for position, (variable, states) in enumerate(self._event):
+            allowed = allowing(source, self._event[:position])
+            allowed[source.state_starts[variable] + np.array(states)] = False
             pieces.append(whole.narrowed(allowed))
         return pieces
 
@@ -214,8 +211,8 @@ class IntervalSearch:
         inside, *others = self._pieces
         whole = self.whole
         whole.record.note(lower=inside.lower_bound)
-        lows = [_ratio(inside.lower_bound, whole.upper_bound)]
-        highs = [_ratio(inside.upper_bound, whole.lower_bound, 1.0)]
+        lows = [_log_ratio(inside.lower_bound, whole.upper_bound)]
+        highs = [_log_ratio(inside.upper_bound, whole.lower_bound, 0.0)]
         if whole not in others:
             outside_low = float(np.logaddexp.reduce([piece.lower_bound for piece in others]))
             outside_high = float(np.logaddexp.reduce([piece.upper_bound for piece in others]))
@@ -223,19 +220,22 @@ class IntervalSearch:
                 float(np.logaddexp(inside.lower_bound, outside_low)),
                 float(np.logaddexp(inside.upper_bound, outside_high)),
             )
-            lows.append(_ratio(inside.lower_bound, np.logaddexp(inside.lower_bound, outside_high), 1.0))
-            highs.append(_ratio(inside.upper_bound, np.logaddexp(inside.upper_bound, outside_low)))
+            lows.append(_log_ratio(inside.lower_bound, np.logaddexp(inside.lower_bound, outside_high), 0.0))
+            highs.append(_log_ratio(inside.upper_bound, np.logaddexp(inside.upper_bound, outside_low)))
         whole.require_possible()
-        self._far.width = min(highs) - max(lows)
+        self._far.width = _log_width(max(lows), min(highs))
         low = max(self.low, *lows)
-        high = min(self.high, 0.0 if inside.upper_bound == -math.inf else min(highs))
+        high = min(self.high, -math.inf if inside.upper_bound == -math.inf else min(highs))
         # Only rounding can make the two cross, or part them when every piece is exact.
         if low > high or all(piece.lower_bound == piece.upper_bound for piece in self._pieces):
             low = high = min(max(lows[-1], self.low), self.high)
         self.low, self.high = low, high
 
 
-def _ratio(log_part: float, log_whole: float, undefined: float = 0.0) -> float:
-    if log_whole == -math.inf:
-        return undefined
-    return 0.0 if log_part == -math.inf else max(math.exp(min(log_part - log_whole, 0.0)), LEAST_PROBABILITY)
+def _log_ratio(log_part: float, log_whole: float, undefined: float = -math.inf) -> float:
+    return undefined if log_whole == -math.inf else min(float(log_part - log_whole), 0.0)
+
+
+def _log_width(low: float, high: float) -> float:
+    """Return the log of the difference between two probabilities, given their logs."""
+    return high + math.log(-math.expm1(low - high)) if low < high else -math.inf

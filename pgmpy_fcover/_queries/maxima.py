@@ -11,13 +11,16 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
+from .._backend.map.from_sums import SumQuestions
+from .._backend.map.ranking import Ranking
 from .._backend.map.schedule import MapSchedule
 from .._backend.map.search import MapSearch
-from .._backend.model.arrays import BoolArray
+from .._backend.model.arrays import IntArray
 from .._backend.model.graph import adjacency_of
-from .._backend.model.objective import BoundUpdate
+from .._backend.model.objective import BoundUpdate, is_tight
 from .._backend.model.problem import FactorGroup, ImpossibleError
 from .._backend.model.sat import InfeasibleError
+from .._backend.runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE
 from .._backend.runtime.budget import Budget
 from .._backend.session.record import Maximum, Record
 from .._backend.session.session import Session
@@ -43,10 +46,7 @@ def most_probable(
 
     It spends ``budget``, or else the default effort unless this question has had that.
     """
-    session.require_possible()
-    summed = session.solver.problem.cards > 1
-    summed[list(variables)] = False
-    search = _search_for(session, summed)
+    search = _search_for(session, variables)
     schedule = MapSchedule(session, search, uses_toulbar2)
     search.catch_up()
     if not search.optimal and (budget is not None or not search.has_had_default):
@@ -64,9 +64,48 @@ def most_probable(
     return search.result(variables)
 
 
-def _search_for(session: Session, summed: BoolArray) -> MapSearch:
-    """Return the search for the maximum of the sum over ``summed``. Only the latest few with sums are kept."""
-    searches = session.maxima
+def ranked(
+    session: Session,
+    variables: Sequence[int],
+    count: int,
+    budget: Budget | None,
+    report: Callable[[float, float], None],
+    uses_toulbar2: bool,
+) -> tuple[list[Maximum], bool]:
+    """As `most_probable`, for the ``count`` best. Also return whether no more are to be had, if they are fewer."""
+    search, work = _search_for(session, variables), budget or session.default_budget()
+    ranking = Ranking(session, search.objective, count)
+    with session.working():
+        ranking.solve(work.within(MAIN_SHARE))
+    if not ranking.is_proved:
+        most_probable(session, variables, budget and budget.within(MAIN_SHARE), report, uses_toulbar2=uses_toulbar2)
+        ranking.note(BoundUpdate(search.upper_bound + session.solver.problem.rounding, search.assignment, search.score))
+        with session.working():
+            ranking.search(work.within(MAIN_SHARE))
+        with session.working():
+            ranking.search_nearby(work.within(ATTEMPT_SHARE))
+        ranking.move(work.fraction(MAIN_SHARE))
+        ranking.sum_up(SumQuestions(session, search).clamped_log_z, work)
+    best = ranking.best()
+    if best:
+        search.note(best[0])
+    elif ranking.is_complete:
+        session.record.note(upper=-math.inf)
+    session.require_possible()
+    states = [
+        session.restriction.postsolve_assignment(cast(IntArray, each.assignment))[list(variables)] for each in best
+    ]
+    return [
+        Maximum(own.tolist(), score, bound, is_tight(score, bound))
+        for own, (bound, _, score) in zip(states, best, strict=True)
+    ], ranking.is_complete
+
+
+def _search_for(session: Session, variables: Sequence[int]) -> MapSearch:
+    """Return the search for the maximum over ``variables``. Only the latest few with sums are kept."""
+    session.require_possible()
+    searches, summed = session.maxima, session.solver.problem.cards > 1
+    summed[list(variables)] = False
     search = searches.pop(key := summed.tobytes(), None)
     searches[key] = search = search or MapSearch(session.local, summed, session.restriction, session.record)
     for old in [key for key, other in searches.items() if other.objective.summed.any()][:-_MOST_MARGINAL_SEARCHES]:
@@ -98,7 +137,9 @@ def max_marginal(sessions: SessionCache, evidence: Evidence, wanted: Sequence[in
         nodes, peaks = list(network.ancestors([*wanted, *evidence.variables])), []
         for states in itertools.product(*map(range, network.cards[list(wanted)])):
             try:
-                clamped = Evidence(tuple(sorted([*evidence.observed, *zip(wanted, states, strict=True)])))
+                clamped = Evidence(
+                    tuple(sorted([*evidence.observed, *zip(wanted, states, strict=True)])), evidence.likelihoods
+                )
                 peaks.append(best(network, clamped, nodes, Record()))
             except ImpossibleError:
                 peaks.append(Peak(-math.inf, True))
@@ -125,7 +166,7 @@ def _best(
 
 def _connected_part(network: Network, evidence: Evidence, wanted: Sequence[int]) -> Network:
     """Return the network with only the tables that unobserved variables connect to ``wanted``."""
-    is_free = ~np.isin(np.arange(len(network.cards)), evidence.variables)
+    is_free = ~np.isin(np.arange(len(network.cards)), [variable for variable, _ in evidence.observed])
     graph = adjacency_of(len(is_free), (scopes for scopes, _ in network.groups))
     labels = connected_components(graph.multiply(is_free[:, None]).multiply(is_free) > 0, directed=False)[1]
     reached = np.isin(labels, labels[list(wanted)])

@@ -20,11 +20,24 @@ from .._backend.model.shared import SharedTables, measured
 _FREE_ROUNDING = 1e-10
 
 
+# Some variables in ascending order, each with the states that it may take.
+Allowed = Sequence[tuple[int, Scope]]
+
+
 class Evidence(NamedTuple):
     """Evidence in a canonical, hashable form: observed states and log likelihoods, by variable."""
 
     observed: tuple[tuple[int, int], ...] = ()
     likelihoods: tuple[tuple[int, tuple[float, ...]], ...] = ()
+
+    @staticmethod
+    def allowing(allowed: Allowed, cards: IntArray) -> "Evidence":
+        """A variable with one allowed state is observed, and one with several gets a likelihood of ones and zeros."""
+        observed = tuple((variable, states[0]) for variable, states in allowed if len(states) == 1)
+        several = [(variable, set(states)) for variable, states in allowed if len(states) > 1]
+        return Evidence(
+            observed, tuple((v, tuple(0.0 if k in own else -math.inf for k in range(cards[v]))) for v, own in several)
+        )
 
     @property
     def variables(self) -> list[int]:
@@ -52,6 +65,11 @@ class Network:
     @cached_property
     def problem(self) -> Problem:
         return assemble(self.cards, self._centred[0], keeps_scopes=self.keeps_scopes)
+
+    @property
+    def centred_groups(self) -> list[FactorGroup]:
+        """The groups without their large constants. Only one with a shared table may come in several parts."""
+        return self._centred[0]
 
     @property
     def offset(self) -> float:

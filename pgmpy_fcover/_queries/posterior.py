@@ -16,6 +16,7 @@ from .._backend.runtime.budget import Budget
 from .._backend.sampling.estimation import RELIABLE_SAMPLES, Estimation, Report, Wanted
 from .._backend.sampling.samples import BATCH_STATES, Samples, draw_from
 from .._backend.session.session import Session
+from .._backend.solver import Method
 from .barren import BarrenNodes
 from .joint import counted_joint, exact_joint, joint_belief, noise_of
 from .network import Evidence, Network
@@ -123,9 +124,9 @@ class Posterior:
             return Answer([joint], list(variables))
         singles = self.marginals(variables, budget, from_bound=from_bound)
         counts = np.zeros(self._network.cards[list(variables)])
-        for states in self._forward_batches(variables, budget):
+        for states in self.sample_batches(variables, budget):
             np.add.at(counts.reshape(-1), np.ravel_multi_index(tuple(states), counts.shape), 1)
-        is_enough = self._are_samples_reliable(variables, int(counts.sum())) and noise_of(counts) <= _JOINT_NOISE
+        is_enough = self.are_samples_reliable(variables, int(counts.sum())) and noise_of(counts) <= _JOINT_NOISE
         joint = counted_joint(counts, singles.tables, clock)
         return Answer([joint], [], singles.reliable and is_enough, singles.lags_behind)
 
@@ -175,16 +176,16 @@ class Posterior:
         if fresh:
             cards = self._network.cards[fresh]
             counts, total = np.zeros(int(cards.sum())), 0
-            for states in self._forward_batches(fresh, budget):
+            for states in self.sample_batches(fresh, budget):
                 counts += state_shares(cards, states) * states.shape[1]
                 total += states.shape[1]
                 report()
-            reliable = self._are_samples_reliable(fresh, total)
+            reliable = self.are_samples_reliable(fresh, total)
             tables = np.split(counts / total, starts_of(cards)[1:-1])
             self._sampled.update({v: (table, reliable) for v, table in zip(fresh, tables, strict=True)})
         return all(self._sampled[v][1] for v in left)
 
-    def _forward_batches(self, variables: Sequence[int], budget: Budget | None) -> Iterator[IntArray]:
+    def sample_batches(self, variables: Sequence[int], budget: Budget | None) -> Iterator[IntArray]:
         """Yield at least one batch of samples of ``variables``, drawing barren nodes forward from their ancestors."""
         barren = self.barren
         upstream = barren.observed_states(1)
@@ -208,7 +209,7 @@ class Posterior:
             if share.expired:
                 return
 
-    def _are_samples_reliable(self, variables: Sequence[int], count: int) -> bool:
+    def are_samples_reliable(self, variables: Sequence[int], count: int) -> bool:
         if count < RELIABLE_SAMPLES or self.barren.is_independent_of_upstream(variables):
             return count >= RELIABLE_SAMPLES
         # Forward samples reuse the samples of the evidence's ancestors, so there must be enough of those too.
@@ -216,6 +217,11 @@ class Posterior:
 
     def _require_possible(self) -> None:
         self.session.conditional.require_possible()
+
+
+def new_session(network: Network, method: Method, evidence: Evidence) -> Session:
+    """Return a session for the evidence's ancestors, which shares no work with any other."""
+    return Session(method, *network.given(evidence, network.barren(evidence.variables)))
 
 
 def draw_samples(

@@ -16,7 +16,7 @@ from .._backend.solver import Method
 from .direct import DirectQuestion, Room
 from .event_sampling import EventSampling
 from .intervals import IntervalSearch
-from .network import Evidence, Network
+from .network import Allowed, Evidence, Network
 from .posterior import Posterior
 
 _MOST_EVIDENCE_SETS = 16
@@ -29,7 +29,6 @@ _MOST_RECORDED_VARIABLES = 2**18
 _MOST_DIRECT = 3
 _POSTERIOR = "posterior"
 
-Event = tuple[tuple[int, int], ...]
 Work = TypeVar("Work", Session, Posterior, IntervalSearch, EventSampling)
 
 
@@ -42,14 +41,18 @@ class SessionCache:
         self._records: OrderedDict[Evidence, Record] = OrderedDict()
         self._direct_streak = Evidence(), 0
 
+    @property
+    def record_room(self) -> int:
+        """How many records are kept."""
+        return min(_MOST_RECORDS, _MOST_RECORDED_VARIABLES // (len(self.network.cards) + 1)) + _MOST_EVIDENCE_SETS + 1
+
     def records(self, evidence_sets: Sequence[Evidence]) -> list[Record]:
         """Return what has been proved under each set. None of them is forgotten to make room for another."""
         known, found = self._records, []
         for evidence in evidence_sets:
             found.append(known.get(evidence) or known.setdefault(evidence, Record()))
             known.move_to_end(evidence)
-        room = min(_MOST_RECORDS, _MOST_RECORDED_VARIABLES // (len(self.network.cards) + 1))
-        while len(known) > room + _MOST_EVIDENCE_SETS + 1:
+        while len(known) > self.record_room:
             # A record lasts as long as the sessions that write to it.
             if (oldest := next(iter(known))) in self._by_evidence:
                 known.move_to_end(oldest)
@@ -114,11 +117,11 @@ class SessionCache:
             marginals.append(marginal)
         return marginals
 
-    def event_sampling(self, evidence: Evidence, event: Event, seed: int) -> EventSampling:
+    def event_sampling(self, evidence: Evidence, event: Allowed, seed: int) -> EventSampling:
         session = self.session(evidence, [variable for variable, _ in event]).conditional
         return self._recall(evidence, ("samples", event, seed), lambda: EventSampling(session, event, seed))
 
-    def interval(self, evidence: Evidence, event: Event) -> IntervalSearch:
+    def interval(self, evidence: Evidence, event: Allowed) -> IntervalSearch:
         whole = self.session(evidence, [variable for variable, _ in event])
         return self._recall(evidence, ("event", event), lambda: IntervalSearch(whole, event))
 

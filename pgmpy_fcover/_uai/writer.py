@@ -160,6 +160,8 @@ def _row_as_dict(row: Any, indexed: "IndexedModel | None") -> dict[Hashable, Any
 
 
 def _numbered(variable: Hashable, state: Hashable, indexed: "IndexedModel | None") -> tuple[int, int]:
+    if isinstance(state, list | set):
+        raise ValueError(f"Evidence {variable!r}={state!r} cannot be written: a UAI file holds one state for each.")
     if indexed is not None:
         state_number = indexed.state_index(variable, state)
         return indexed.index[variable], state_number

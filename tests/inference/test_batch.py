@@ -8,7 +8,7 @@ import pytest
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.exact.search import ExactSearch
-from pgmpy_fcover._queries import scoring
+from pgmpy_fcover._queries import tables
 from tests.answers import Enumeration
 from tests.models import factor, markov, random_bayesian
 
@@ -34,8 +34,8 @@ def test_integer_states_survive_a_column_that_nan_made_float(loose):
 
 
 def test_repeated_rows_and_structures_are_worked_out_once(monkeypatch):
-    counts = {"_score": 0, "_try_plain_orders": 0}
-    for owner, name in ((scoring, "_score"), (ExactSearch, "_try_plain_orders")):
+    counts = {"_bounds": 0, "_try_plain_orders": 0}
+    for owner, name in ((tables, "_bounds"), (ExactSearch, "_try_plain_orders")):
 
         def counted(*arguments, name=name, original=getattr(owner, name)):  # noqa: B008
             counts[name] += 1
@@ -43,7 +43,10 @@ def test_repeated_rows_and_structures_are_worked_out_once(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
     ConditionalCoveringInference(MODEL).score_evidence(ROWS)
-    assert counts == {"_score": 5, "_try_plain_orders": 4}
+    assert counts == {"_bounds": 0, "_try_plain_orders": 1}
+    ConditionalCoveringInference(MODEL, max_region_states=4).score_evidence(ROWS)
+    # The second plan for all rows finds no tree, and each pattern then gets its own.
+    assert counts == {"_bounds": 5, "_try_plain_orders": 2 + 4}
 
 
 def test_a_bad_row_is_named_and_an_empty_batch_is_empty(inference):

@@ -17,9 +17,9 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.runtime import workers
-from pgmpy_fcover._inference import batch, learning
+from pgmpy_fcover._inference import learning
 from pgmpy_fcover._inference import options as checks
-from pgmpy_fcover._queries import scoring
+from pgmpy_fcover._queries import tables
 from tests.answers import grid_log_z
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -72,9 +72,16 @@ def on_dask(count, **options):
         yield cluster
 
 
+SOLVE_EACH = tables._each
+
+
 def scored(**options):
     rows = [{variable: 1} for variable in range(9)]
-    return ConditionalCoveringInference(spin_glass(3)).score_evidence(rows, **options)["upper_bound"].tolist()
+    return (
+        ConditionalCoveringInference(spin_glass(3), max_region_states=4)
+        .score_evidence(rows, **options)["upper_bound"]
+        .tolist()
+    )
 
 
 def test_processes_give_the_same_numbers_and_get_the_model_once(rounds):
@@ -119,13 +126,13 @@ def test_a_dask_task_that_kills_its_workers_ends_in_a_warning(monkeypatch, retri
 
 
 def score_on_a_later_worker(*arguments):
-    return drop_the_worker() if get_worker().name < 2 else scoring.score_all(*arguments)
+    return drop_the_worker() if get_worker().name < 2 else SOLVE_EACH(*arguments)
 
 
 @pytest.mark.filterwarnings("error:The workers keep failing")
 def test_workers_that_replace_all_the_lost_ones_get_their_tasks(monkeypatch):
     alone = scored()
-    monkeypatch.setattr(batch, "score_all", score_on_a_later_worker)
+    monkeypatch.setattr(tables, "_each", score_on_a_later_worker)
     with on_dask(2) as cluster:
         threading.Timer(0.3, cluster.scale, [3]).start()
         assert scored(n_jobs=2) == alone
@@ -158,12 +165,12 @@ PLACES = set()
 def score_and_note_the_place(*arguments):
     PLACES.add(threading.current_thread())
     time.sleep(0.01)
-    return scoring.score_all(*arguments)
+    return SOLVE_EACH(*arguments)
 
 
 def test_scoring_takes_no_more_of_a_cluster_than_was_asked_for(monkeypatch):
     alone = scored()
-    monkeypatch.setattr(batch, "score_all", score_and_note_the_place)
+    monkeypatch.setattr(tables, "_each", score_and_note_the_place)
     with on_dask(3):
         for n_jobs, count in ((1, 0), (2, 2), (-2, 2), (-1, 3), (5, 3)):
             PLACES.clear()
@@ -178,9 +185,9 @@ def test_the_rows_of_a_killed_worker_are_made_again(monkeypatch):
     def dying_once(*arguments):
         if next(calls) == 5:
             raise TerminatedWorkerError
-        return scoring.score_all(*arguments)
+        return SOLVE_EACH(*arguments)
 
-    monkeypatch.setattr(batch, "score_all", dying_once)
+    monkeypatch.setattr(tables, "_each", dying_once)
     with joblib.parallel_config(backend="threading"):
         assert scored(n_jobs=2) == alone
 

@@ -7,11 +7,10 @@ that it can have under ``m``, given the later variables, and what is left over g
 """
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import log_expit
 
 from ..model.arrays import FloatArray
 from ..runtime import prices
@@ -23,18 +22,16 @@ _LEFT_OVER = 1e-8
 _LOG_ROOM = 150.0
 # Each end of the interval is refined by this many evaluations.
 _ROOT_STEPS = 5
-# This stands for every positive probability below it, so that 0 always means impossible.
-LEAST_PROBABILITY = sys.float_info.min
 
 
 def plain_range(logs: FloatArray) -> tuple[float, float]:
-    """Return the least and greatest probability, given the unnormalised logs of the event and of its complement."""
+    """Return the least and greatest log probability, given the unnormalised logs of the event and its complement."""
     with np.errstate(invalid="ignore"):
         odds = np.ravel(logs[0] - logs[1])
     low, high = np.fmin.reduce(odds), np.fmax.reduce(odds)
     if math.isnan(low):
-        return 0.0, 1.0
-    return float(expit(low)), max(float(expit(high)), LEAST_PROBABILITY) if high > -np.inf else 0.0
+        return -math.inf, 0.0
+    return float(log_expit(low)), float(log_expit(high))
 
 
 def can_be_narrowed(logs: FloatArray) -> bool:

@@ -87,7 +87,7 @@ class SumQuestions:
         for done, assignment in enumerate(chosen := distinct[:count]):
             budget.check()
             yield BoundUpdate(
-                assignment=assignment, score=self._clamped_log_z(assignment, budget.within(1 / (len(chosen) - done)))
+                assignment=assignment, score=self.clamped_log_z(assignment, budget.within(1 / (len(chosen) - done)))[0]
             )
 
     def _bound(self, budget: Budget) -> BoundUpdate:
@@ -110,10 +110,10 @@ class SumQuestions:
                 states = solver.draws(1, rng, budget)
         return self._session.presolved.postsolve_samples(states, rng)
 
-    def _clamped_log_z(self, assignment: IntArray, budget: Budget) -> float:
-        """Return a lower bound on ln Z with the queried states clamped, exact where that is affordable."""
+    def clamped_log_z(self, assignment: IntArray, budget: Budget) -> tuple[float, float]:
+        """Return bounds on ln Z with the queried states clamped, which meet where that is affordable."""
         session = self._session
         states = session.restriction.postsolve_assignment(assignment)[self._queried].tolist()
         branch = session.narrowed(clamping(session.source, zip(self._queried, states, strict=True)))
         branch.improve_lower_bound(budget, settle=False)
-        return branch.lower_bound
+        return branch.lower_bound, branch.upper_bound

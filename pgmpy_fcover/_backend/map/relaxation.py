@@ -16,7 +16,7 @@ from ..minibucket.heuristics import Heuristics
 from ..minibucket.proposal import Proposal, has_room_for_tables
 from ..minibucket.runs import CoolingRun, Run
 from ..minibucket.schedule import SizeSchedule
-from ..minibucket.sizing import plan_buckets
+from ..minibucket.sizing import fit_buckets, plan_buckets
 from ..minibucket.splitting import Heuristic
 from ..minibucket.tree import BucketTree
 from ..model.arrays import IntArray
@@ -112,19 +112,48 @@ class Relaxation:
 
     def solved(self, budget: Budget) -> BoundUpdate:
         """Return the maximum, if the narrowest order that maximises last allows that within ``budget``."""
+        if (run := self._unsplit(budget)) is None:
+            return BoundUpdate()
+        passes = run.passes(budget)
+        maximum = passes.forward(passes.first_parameters(), self._objective.summed.astype(float), budget, scores=True)
+        return BoundUpdate(maximum, passes.decode(budget), maximum)
+
+    def exact_proposal(self, budget: Budget) -> Proposal | None:
+        """Return the tables of `solved`, for a beam."""
+        if (run := self._unsplit(budget)) is None or not has_room_for_tables(run, max(self._max_bytes, 2**20)):
+            return None
+        passes = run.passes(budget)
+        return Proposal(passes, passes.first_parameters(), budget, self._objective.summed.astype(float))
+
+    def cooled_proposal(self, budget: Budget) -> tuple[Proposal, BucketTree] | None:
+        """Return the tables of one run in an order that maximises last, for a beam."""
+        objective, orders = self._objective, self._orders
+        seconds, max_bytes = budget.remaining / (2 * CoolingRun.final_passes), (1 - SIDE_MEMORY) * self._max_bytes / 2
+        if self.least_seconds(budget) > budget.remaining:
+            return None
+        order = min(orders.plain_order(budget), orders.narrowest, key=lambda order: order.log2_cost).variables
+        run = CoolingRun(
+            objective, fit_buckets(objective.problem, Heuristic(order), math.inf, max_bytes, seconds, budget)
+        )
+        while not run.is_over:
+            run.make_pass(
+                budget, min(budget.remaining / run.price.pass_seconds, CoolingRun.final_passes - len(run.trajectory))
+            )
+        assert run.latest is not None
+        return Proposal(run.passes(budget), run.latest, budget, objective.summed.astype(float)), run.tree
+
+    def _unsplit(self, budget: Budget) -> Descent | None:
         objective, orders, max_bytes = self._objective, self._orders, max(self._max_bytes, 2**20)
         if orders.finder.min_fill_seconds(budget) < budget.remaining or is_slow_in_python(objective.problem):
             orders.plain_order(budget)
         if orders.narrowest.log2_cost > math.log2(max_bytes):
-            return BoundUpdate()
+            return None
         plan = plan_buckets(objective.problem, Heuristic(orders.narrowest.variables), math.inf, max_bytes, budget)
         if plan.price.pass_seconds > max(budget.remaining, self.least_seconds(budget)) or plan.price.bytes > max_bytes:
-            return BoundUpdate()
+            return None
         self._schedule.release()
-        passes = Descent(objective.problem, plan.tree, plan.price).passes(budget)
         budget.charge(plan.price.pass_seconds / 2)
-        maximum = passes.forward(passes.first_parameters(), objective.summed.astype(float), budget, scores=True)
-        return BoundUpdate(maximum, passes.decode(budget), maximum)
+        return Descent(objective.problem, plan.tree, plan.price)
 
     def tighten(self, budget: Budget, entropy: float = math.inf) -> Iterator[BoundUpdate]:
         """Spend ``budget`` on the bound, and then set `decoded`. ``entropy`` guides the choice of orders."""

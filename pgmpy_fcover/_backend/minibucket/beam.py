@@ -1,5 +1,7 @@
 """Decode mini-buckets by beam search: keep the partial assignments under which the bound stays highest."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..model.arrays import LOWEST, FloatArray, IntArray
@@ -43,13 +45,38 @@ def beam_assignment(run: Descent, max_bytes: float, budget: Budget) -> IntArray 
     return beam_search(objective, proposal, width, budget)
 
 
-def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Budget) -> IntArray:
-    """Return the best assignment that a beam of that width finds. Past a dead end it goes on, to an impossible one.
+class Beam(NamedTuple):
+    """The assignments at the end of a search, as each variable's states with the places that they continue.
 
-    The proposal's tables must be in logs. Of the partial assignments that agree on all that later buckets read,
-    only the best goes on, as in dynamic programming.
+    ``values`` has the bound under each, and ``dropped`` the highest under a partial assignment that had no room.
     """
-    variables = free_variables(objective.problem)
+
+    values: FloatArray
+    dropped: float
+    history: list[tuple[int, IntArray, IntArray]]
+
+    def assignments(self, places: IntArray, variable_count: int) -> IntArray:
+        """Return some of them, as ``(variables, assignments)``."""
+        assignments = np.zeros((variable_count, len(places)), dtype=np.intp)
+        for variable, parents, states in reversed(self.history):
+            assignments[variable], places = states[places], parents[places]
+        return assignments
+
+
+def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Budget) -> IntArray:
+    """Return the best assignment that a beam of that width finds, which may be impossible."""
+    beam = run_beam(objective, proposal, width, budget, ranks=False)
+    return beam.assignments(np.array([beam.values.argmax()]), len(objective.summed))[:, 0]
+
+
+def run_beam(objective: Objective, proposal: Proposal, width: int, budget: Budget, *, ranks: bool) -> Beam:
+    """Search with a proposal whose tables are in logs.
+
+    A search for one best assignment goes on past a dead end. Of the partial assignments that agree on all that later
+    buckets read, it keeps only the best, as in dynamic programming. A search that ``ranks`` does neither, and leaves
+    out the summed variables, which must have been eliminated first.
+    """
+    variables, dropped = free_variables(objective.problem).tolist(), -np.inf
     budget.charge(proposal.fixed_seconds + prices.CALLS * len(variables) + width * _seconds_each(objective, proposal))
     slots = np.zeros((proposal.slot_count, 1), proposal.state_type)
     # A key is a random linear hash of the open variables' states. A collision only loses a candidate.
@@ -57,28 +84,32 @@ def beam_search(objective: Objective, proposal: Proposal, width: int, budget: Bu
     values, keys, history = np.zeros(1), np.zeros(1, dtype=np.int64), []
     for bucket, (closing, stays_open) in zip(proposal.buckets, _lifetimes(proposal), strict=True):
         budget.check()
+        is_summed = objective.summed[variables[bucket.row]]
+        if ranks and (is_summed or not len(values)):
+            continue
         gains = bucket.read(slots)
-        if objective.summed[variables[bucket.row]]:
+        if is_summed:
             # The best state stands for the whole sum.
             gains += np.logaddexp.reduce(gains) - np.maximum(gains.max(axis=0), LOWEST)
         for slot in closing:
             keys -= slots[slot] * salts[slot]
-        if gains.max() == -np.inf:
+        if not ranks and gains.max() == -np.inf:
             gains = np.zeros_like(gains)
         values = (gains + values).ravel()
         keys = (keys + stays_open * salts[bucket.slot] * np.arange(len(gains))[:, None]).ravel()
         kept = _best(values, np.flatnonzero(values > -np.inf), 2 * width)
-        if closing or not stays_open:
+        if not ranks and (closing or not stays_open):
             kept = _distinct(values, keys, kept)
         kept = _best(values, kept, width)
+        if ranks:
+            dropped = max(dropped, np.delete(values, kept).max(initial=-np.inf))
         states, parents = np.divmod(kept, gains.shape[1])
         values, keys, slots = values[kept], keys[kept], slots.take(parents, axis=1)
         slots[bucket.slot] = states
-        history.append((bucket.row, parents.astype(np.uint16), slots[bucket.slot].copy()))
-    assignment, place = np.zeros_like(objective.problem.cards), int(values.argmax())
-    for row, parents, states in reversed(history):
-        assignment[variables[row]], place = states[place], int(parents[place])
-    return assignment
+        history.append(
+            (variables[bucket.row], parents.astype(np.min_scalar_type(width - 1)), slots[bucket.slot].copy())
+        )
+    return Beam(values + proposal.log_ceiling, float(dropped) + proposal.log_ceiling, history)
 
 
 def _seconds_each(objective: Objective, proposal: Proposal) -> float:

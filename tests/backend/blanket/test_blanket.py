@@ -19,9 +19,9 @@ from tests.models import factor, hard_case, markov, pairwise, problem_of, random
 
 
 def local_interval(problem, event, entries):
-    return neighbourhood.local_interval(
-        FactorIndex(problem), event, 10.0, entries * neighbourhood._BYTES_PER_ENTRY, Budget()
-    )
+    marked = [(variable, np.isin(np.arange(problem.cards[variable]), states)) for variable, states in event]
+    max_bytes = entries * neighbourhood._BYTES_PER_ENTRY
+    return np.exp(neighbourhood.local_interval(FactorIndex(problem), marked, 10.0, max_bytes, Budget()))
 
 
 def chance(problem, event):
