@@ -9,6 +9,7 @@ SUITES = {
     "hard": "guaranteed bounds on a folder of hard UAI models, and how they change with the time limit",
     "estimates": "estimates and intervals at a confidence; with a folder, also on its models",
     "everyday": "small queries, beside VariableElimination",
+    "batches": "tables of evidence beside pyAgrum, the factors' marginals, LogPartition, and an analyst's questions",
     "workers": "two workers against one",
     "peers": "bounds on a folder of UAI models, beside pyGMs",
     "intervals": "guaranteed intervals on single spins",
