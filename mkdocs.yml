@@ -10,7 +10,7 @@ nav:
   - Tutorials:
       - First bounds: 01_first_bounds.md
       - Regions and covers: 02_regions_and_covers.md
-      - A Bayesian network: 03_bayesian_network.md
+      - A diagnosis: 03_bayesian_network.md
       - Image denoising and stereo: 04_image_denoising.md
       - Learning digits: 05_learning_digits.md
   - Method: method.md
@@ -18,6 +18,8 @@ nav:
   - Large models: large-models.md
   - Past one machine: workers.md
   - Most probable states: map.md
+  - Many rows, many tables: batches.md
+  - Training with PyTorch: torch.md
   - Learning: learning.md
   - The command: command.md
   - UAI files: files.md
