@@ -13,7 +13,7 @@ test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests on the lowest versions that setup.cfg allows, in an environment of their own. ARGS go to pytest.
 # pgmpy 1.0 needs torch, whose default build is large; ALSO can name another, as pip would take it.
@@ -42,7 +42,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/has-%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 $(TORCH)/has-torch: setup.cfg
