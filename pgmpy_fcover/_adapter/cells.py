@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,9 @@ def is_empty(cell: Any, states: Collection[Hashable] = ()) -> bool:
 
 def is_several(value: Any, states: Collection[Hashable]) -> bool:
     """Say whether a value lists states. A tuple or a frozenset may be a state itself, and then it is that."""
-    if isinstance(value, tuple | frozenset):
+    if isinstance(value, tuple | frozenset | range):
         return value not in states
-    return isinstance(value, list | set) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return isinstance(value, list | Set) or getattr(value, "ndim", 0) == 1
 
 
 def parsed(value: Any) -> Any:

@@ -20,7 +20,7 @@ def read_evidence_sets(indexed: IndexedModel, given: Any, name: str) -> tuple[pd
         table = _Codes(indexed, given.index)
         for column, cells in _columns_of(indexed, given).items():
             table.read_column(column, cells)
-    elif isinstance(given, Iterable) and not isinstance(given, Mapping | str):
+    elif isinstance(given, Iterable) and not isinstance(given, Mapping | str) and not _is_bare(given):
         table = _Codes(indexed, pd.RangeIndex(len(rows := list(given))))
         for number, row in enumerate(rows):
             for variable, code in table.read_cells({} if row is None else row, number):
@@ -28,6 +28,13 @@ def read_evidence_sets(indexed: IndexedModel, given: Any, name: str) -> tuple[pd
     else:
         raise TypeError(f"{name} must be a list of dicts or a DataFrame, not a {type(given).__name__}.")
     return table.labels, table.evidence()
+
+
+def _is_bare(given: Any) -> bool:
+    """Whether it is an array or a Series of single states, with no names of variables."""
+    return isinstance(given, np.ndarray | pd.Series) and not all(
+        isinstance(row, Mapping | pd.Series | None) for row in given
+    )
 
 
 def _columns_of(indexed: IndexedModel, data: pd.DataFrame) -> dict[Hashable, Any]:
@@ -65,7 +72,7 @@ class _Codes:
     def read_column(self, name: Hashable, cells: Any) -> None:
         variable = self._indexed.index[name]
         states, several = self._indexed.states[variable], {}
-        if cells.dtype == object and any(issubclass(kind, list | set | np.ndarray) for kind in set(map(type, cells))):
+        if cells.dtype == object and any(not issubclass(kind, Hashable) for kind in set(map(type, cells))):
             # Lists cannot be hashed, so they are read one by one.
             is_list = np.array([is_several(cell, states) for cell in cells])
             several = dict(zip(np.flatnonzero(is_list).tolist(), cells[is_list], strict=True))

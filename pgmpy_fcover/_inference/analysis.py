@@ -10,7 +10,7 @@ from .._adapter.array_model import ArrayModel
 from .._adapter.questions import read_evidence, read_query
 from .._limits import TABLE_SIZE
 from .._messages import warn
-from .._queries.factors import factor_marginals
+from .._queries.factors import by_scope, factor_marginals
 from .._queries.information import mutual_information
 from . import options
 from .foundation import Foundation, Likelihoods, States, exclusive
@@ -67,18 +67,17 @@ class Analysis(Foundation):
         indexed, clock = self._indexed, options.deadline(time_limit)
         given = read_evidence(indexed, evidence, virtual_evidence)
         TABLE_SIZE.check(sum(tables.size for _, tables in indexed.groups), "A marginal for every factor")
-        tables, is_exact, is_reliable = factor_marginals(self._sessions, given, clock)
+        stacks, is_exact, is_reliable = factor_marginals(self._sessions, given, clock)
         if not is_exact:
             doubt = "" if is_reliable else f" {_DOUBT}"
             warn(f"Elimination is out of reach, so these marginals are estimates from samples.{doubt}")
         # An array model's later groups hold flat tables for the variables that are in no factor.
         groups = indexed.groups[: len(self.model._groups)] if isinstance(self.model, ArrayModel) else indexed.groups
-        by_group = [list(map(tuple, scopes.tolist())) for scopes, _ in groups]
-        if not as_arrays:
-            scopes = indexed.scopes or [scope for own in by_group for scope in own]
-            return [self._factor(list(scope), np.asarray(tables[scope])) for scope in scopes]
-        stacks = [np.array([tables[scope] for scope in own]) for own in by_group]
-        return [stack / stack.sum(axis=tuple(range(1, stack.ndim)), keepdims=True) for stack in stacks]
+        stacks = stacks[: len(groups)]
+        if as_arrays:
+            return [stack / stack.sum(axis=tuple(range(1, stack.ndim)), keepdims=True) for stack in stacks]
+        tables, scopes = by_scope(groups, stacks), (tuple(scope) for group in groups for scope in group.scopes.tolist())
+        return [self._factor(list(scope), np.asarray(tables[scope])) for scope in indexed.scopes or scopes]
 
     @exclusive
     def mutual_information(

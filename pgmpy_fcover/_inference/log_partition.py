@@ -60,7 +60,7 @@ class LogPartition:
             front makes a batch, and an array without it serves the whole batch. For a group that shares a table,
             that table alone will do, and is multiplied by the model's scales.
         max_iter : int, optional
-            Passes that tighten a bound, at most: by default eight in the first call, and one in later ones.
+            Passes that tighten a bound, at most: by default eight from a cold start, and otherwise one.
             With 0 the bound's parameters stay as they are, so it is one smooth function of the tables.
 
         Returns

@@ -46,7 +46,7 @@ def solved_in_batches(
         yield from _Batches(network, rows, wanted, limits, row_seconds, workers).solved()
 
 
-def _session_price(factors: int) -> float:
+def _session_price(factors: float) -> float:
     """Return about what a session takes for the marginals under one row, if elimination is cheap."""
     return BACKWARD_FACTOR * (4 * prices.SETUP + min(prices.CALLS * factors, prices.NUMBA + prices.STEP * factors))
 
@@ -65,6 +65,8 @@ class _Batches:
         matters = _matters(network, rows.codes != EMPTY)
         nodes = network.ancestors([*wanted, *np.flatnonzero(matters.any(axis=1)).tolist()])
         barren = set(np.flatnonzero(~matters.all(axis=1)).tolist()).intersection(nodes)
+        # A session leaves out the nodes that are barren in its row, unless their marginals are wanted.
+        self._share = 1.0 if wanted else np.count_nonzero(matters) / matters.shape[1] / max(len(nodes), 1)
         cards, groups, log_scales = normalised(network, nodes, barren, for_marginals=bool(wanted))
         free = np.flatnonzero(cards > 1)
         flat = [FactorGroup(np.array([[v]]), np.zeros((1, cards[v]))) for v in free.tolist()]
@@ -95,7 +97,7 @@ class _Batches:
     def _peeled(self, tree: RowsAsAxis | None) -> Iterator[Solved]:
         """Peel a sample of the rows, and the others too if that solved enough of them to pay."""
         count, max_bytes = len(self._is_left), self._limits.max_bytes
-        price = min(_session_price(len(self._model.layout.sizes)), self._row_seconds) if tree is None else tree.price
+        price = self._alone(len(self._model.layout.sizes)) if tree is None else tree.price
         sample = np.arange(0, count, -(-count // _SAMPLED_ROWS))
         rows, links = self._chosen(sample), links_within(price / COMPILING_PASSES, max_bytes)
         peeling = RowsAsOneProblem(self._model, rows, links, links_within(np.inf, max_bytes))
@@ -113,7 +115,9 @@ class _Batches:
         observed = ObservedLayout(self._model.layout, is_observed)
         factors, search = len(observed.layout.sizes), search_for(observed.layout, limits)
         # Under mixed patterns, a session has a smaller problem than the tree has.
-        price = min(_session_price(factors) + SHORT_WORK * (not _is_mixed(codes)), self._row_seconds)
+        price = (
+            self._alone(factors) if _is_mixed(codes) else min(_session_price(factors) + SHORT_WORK, self._row_seconds)
+        )
         allowed, searching = price + 3 * prices.CALLS * factors, min(SHORT_WORK, PREPARATION_SHARE * price * count)
         budget, plan = Budget(seconds=PREPARATION_SHARE * count * self._row_seconds, work=np.inf), None
         with contextlib.suppress(OutOfTimeError):
@@ -122,6 +126,9 @@ class _Batches:
             return None
         has_evidence = (codes.min(axis=1) != EMPTY) | (codes.max(axis=1) != EMPTY)
         return RowsAsAxis(self._model, observed, TreePartition(observed.layout, plan), has_evidence)
+
+    def _alone(self, factors: int) -> float:
+        return min(_session_price(self._share * factors), self._row_seconds)
 
     def _chosen(self, which: IntArray) -> RowEvidence:
         """Return some rows, in which a variable with one state counts as observed."""

@@ -88,7 +88,7 @@ def ranked(
         ranking.sum_up(SumQuestions(session, search).clamped_log_z, work)
     best = ranking.best()
     if best:
-        search.note(best[0])
+        search.note(best[0]._replace(assignment=cast(IntArray, best[0].assignment).astype(np.intp)))
     elif ranking.is_complete:
         session.record.note(upper=-math.inf)
     session.require_possible()

@@ -59,9 +59,7 @@ class EvidenceTable:
 
     def __init__(self, network: Network, method: Method, rows: RowEvidence, effort: Effort, workers: Workers) -> None:
         self._network, self._method, self._effort, self._workers = network, method, effort, workers
-        # Rows that observe the same variables become neighbours, and so share their plans.
-        keys = np.ascontiguousarray(np.vstack([np.packbits(rows.codes == EMPTY, axis=0), _bytes_of(rows.codes)]).T)
-        _, self._firsts, self.labels = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), True, True)
+        _, self._firsts, self.labels = np.unique(_keys_of(rows.codes), return_index=True, return_inverse=True)
         self._rows, self.count = rows.chosen(self._firsts), len(self._firsts)
 
     def evidence(self, row: int) -> Evidence:
@@ -121,10 +119,11 @@ class EvidenceTable:
             yield from zip(tasks[number], results, strict=True)
 
 
-def _bytes_of(codes: IntArray) -> IntArray:
-    """Return at least one row of bytes for each column of codes."""
-    padded = np.vstack([codes, np.zeros((1, codes.shape[1]), codes.dtype)])
-    return np.ascontiguousarray(padded.T).view(np.uint8).T
+def _keys_of(codes: IntArray) -> np.ndarray:
+    """Return bytes for each row. Rows that observe the same variables sort together, and so share their plans."""
+    used = np.ascontiguousarray(codes[(codes != EMPTY).any(axis=1)].T)
+    keys = np.hstack([np.packbits(used == EMPTY, axis=1), used.view(np.uint8), np.zeros((len(used), 1), np.uint8)])
+    return keys.view(f"V{keys.shape[1]}").ravel()
 
 
 def _each(

@@ -9,7 +9,7 @@ from scipy.special import entr
 
 from pgmpy_fcover import ArrayModel, ConditionalCoveringInference, LogPartition, spin_glass
 from tests.answers import Enumeration, ancestral
-from tests.models import any_model, factor, markov, random_bayesian, random_evidence, states_of
+from tests.models import any_model, factor, markov, random_bayesian, random_evidence, random_model, states_of
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -109,3 +109,14 @@ def test_mutual_information_refuses_a_target_that_is_no_question(inference):
         with pytest.raises(ValueError, match=message):
             infer.mutual_information(*arguments)
     assert inference(markov(factor("A", [1, 2]))).mutual_information("A").empty
+
+
+@pytest.mark.filterwarnings("ignore:Elimination is out of reach")
+@pytest.mark.parametrize("seed", range(6))
+def test_estimates_in_no_time_give_nothing_to_impossible_entries(seed):
+    model = random_model(seed, count=10, zeros=0.1)
+    if Enumeration(model).log_z > -math.inf:
+        found = ConditionalCoveringInference(model).factor_marginals(time_limit=0)
+        assert not any(
+            estimate.values[own.values == 0].any() for estimate, own in zip(found, model.factors, strict=True)
+        )

@@ -144,3 +144,21 @@ def test_pickles_name_only_public_classes(tmp_path):
     with (tmp_path / "stored").open("rb") as file:
         twin, stored = PublicUnpickler(file).load()
     assert twin(tables).upper_bound == stored.upper_bound == found.upper_bound
+
+
+@pytest.mark.parametrize("change", [lambda own: 1e4 * own, lambda own: np.where(own > 0.7, -np.inf, own)])
+def test_very_different_tables_leave_no_trace(change):
+    model = spin_glass(5, as_arrays=True)
+    function, tables = LogPartition(model, max_region_states=8), [own for _, own in model.groups]
+    first = function(tables).upper_bound
+    function([change(own) for own in tables])
+    assert function(tables).upper_bound == first
+
+
+def test_ctrl_c_while_beliefs_are_mixed_spoils_no_later_gradient():
+    model = spin_glass(4, as_arrays=True)
+    function, tables = LogPartition(model, max_region_states=4), [own for _, own in model.groups]
+    function(tables)
+    # That is what an interrupt between the two steps of mixing leaves behind.
+    function._function._partition._descents[0]._passes._marginals *= 0.75
+    np.testing.assert_allclose(function([1.1 * own for own in tables]).gradients[0].sum(axis=1), 1)

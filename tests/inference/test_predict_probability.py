@@ -151,6 +151,7 @@ def test_bad_input_names_its_cause(inference):
         (pd.DataFrame({"a": [0]}), None, ValueError, "Column 'a' is not in the model"),
         (pd.DataFrame({"A": [0], "B": [0]}), None, ValueError, "nothing to predict"),
         (pd.DataFrame({"A": [0]}), ["C"], ValueError, "'C' is not in the model"),
+        (np.zeros((3, 1)), None, TypeError, "data must be a list of dicts or a DataFrame"),
         ({"A": 0}, None, TypeError, "data must be a list of dicts or a DataFrame"),
     ]:
         with pytest.raises(error, match=message):

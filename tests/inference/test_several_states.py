@@ -103,6 +103,9 @@ def test_a_value_that_is_a_state_keeps_its_meaning(inference):
         ((1, 0), 3),
         ([(0, 1), 0, 0], 5),
         (np.arange(2), 3),
+        (range(2), 3),
+        ({0: 5, 1: 5}.keys(), 3),
+        (pd.Index([1, 0]), 3),
     ]:
         assert infer.log_partition_upper_bound({"A": value}) == pytest.approx(math.log(mass))
         assert infer.score_evidence(pd.DataFrame({"A": [value, 1]}))["upper_bound"][0] == pytest.approx(math.log(mass))

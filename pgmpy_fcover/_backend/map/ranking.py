@@ -15,6 +15,7 @@ from ..exact.cutsets import greedy_cutset
 from ..minibucket.beam import beam_width, run_beam
 from ..minibucket.proposal import Proposal
 from ..model.arrays import LOWEST, FloatArray, IntArray, sum_by
+from ..model.draws import state_type
 from ..model.flat import python_seconds
 from ..model.objective import BoundUpdate, Objective, is_tight, scores_of
 from ..model.problem import Problem
@@ -131,7 +132,9 @@ class Ranking:
             if not fresh:
                 return
             fresh[0].is_expanded = True
-            budget.charge(prices.GROUP * len(problem.groups) + prices.COPIED * self._count * problem.factor_count)
+            budget.charge(
+                prices.GROUP * len(problem.groups) + prices.COPIED * problem.factor_count + prices.CALLS * self._count
+            )
             self._add_neighbours(fresh[0])
 
     def sum_up(self, sum_bounds: SumBounds, budget: Budget) -> None:
@@ -170,11 +173,12 @@ class Ranking:
             self._add(*found)
         self._others = min(self._others, beam.values[rest].max(initial=beam.dropped) + problem.rounding)
 
-    def _offer(self, assignment: IntArray) -> None:
-        score = self._objective.problem.score(assignment)
+    def _offer(self, assignment: IntArray, score: float | None = None) -> None:
+        score = self._objective.problem.score(assignment) if score is None else score
         self._add(assignment, score, math.inf if self._has_sums else score)
 
     def _add(self, assignment: IntArray, lower: float, upper: float) -> None:
+        assignment = assignment.astype(state_type(self._objective.problem))
         key = assignment[self._objective.maximised].tobytes()
         known = self._found.setdefault(key, _Contender(assignment, lower, upper))
         if lower > known.lower and self._objective.problem.score(assignment) > -math.inf:
@@ -187,10 +191,14 @@ class Ranking:
         # Summed variables may have other states that suit a change better.
         is_promising = self._has_sums or start.lower + changes > self._last_score()
         states = np.flatnonzero(self._objective.maximised[owner] & ~problem.indicator(start.assignment) & is_promising)
-        for state in states[np.argsort(-changes[states], kind="stable")[: 2 * self._count]].tolist():
+        for state in states[np.argsort(-changes[states], kind="stable")[: self._count + 1]].tolist():
             moved = start.assignment.copy()
             moved[owner[state]] = state - problem.state_starts[owner[state]]
-            self._offer(moved)
+            # Among large logs, a sum of changes would lose digits.
+            self._offer(moved, None if self._has_sums or problem.rounding else start.lower + float(changes[state]))
+        if not self._has_sums:
+            kept = set(map(id, self._ranked()[: self._count]))
+            self._found = {key: each for key, each in self._found.items() if id(each) in kept}
 
 
 def _score_changes(problem: Problem, assignment: IntArray) -> FloatArray:

@@ -65,6 +65,8 @@ class Passes(ABC):
 
         The beliefs that guide the next matching keep the share ``memory`` of those that guided the last.
         """
+        # Ctrl-C may have struck while the last pass was mixing these.
+        self._marginals[self._root_columns] = 1.0
         kept = np.multiply(self._marginals, memory, dtype=np.float32) if memory else None
         entropies = self._backward(budget)
         if kept is not None:
@@ -125,7 +127,11 @@ class Passes(ABC):
         return states.T
 
     def _total(self) -> float:
-        return self.problem.constant + float(self._messages[self._first_columns[self.tree.parents < 0]].sum())
+        return self.problem.constant + float(self._messages[self._root_columns].sum())
+
+    @cached_property
+    def _root_columns(self) -> IntArray:
+        return self._first_columns[self.tree.parents < 0]
 
     @cached_property
     def _region_links(self) -> IntArray:

@@ -24,6 +24,8 @@ _PATIENCE = 10
 _LEAST_GAIN = 1e-7
 # It stays converged until an entry has moved this far, since the loss is of second order in the move.
 _LEAST_MOVE = 1e-3
+# After an entry has moved this far, or a zero has come or gone, a cold start does better than the old parameters.
+_FARTHEST_MOVE = 20.0
 
 
 class _WarmDescent:
@@ -32,37 +34,44 @@ class _WarmDescent:
     def __init__(self, descent: Descent, budget: Budget) -> None:
         self.descent, self._passes = descent, cast(CompiledPasses, descent.passes(budget))
         self._values: FloatArray = np.zeros(0)
-        self._converged_at: FloatArray | None = None
         self._best: Bound | None = None
+        # The tables for which the parameters were last moved, and the passes that were made for those.
+        self._tuned_for: FloatArray | None = None
         self._pass_count = 0
+
+    def is_within(self, distance: float, values: FloatArray) -> bool:
+        """Whether the parameters were moved for no tables that are further than that from these."""
+        return self._tuned_for is None or np.allclose(values, self._tuned_for, 0, distance)
 
     def tightened(self, values: FloatArray, passes: int | None, budget: Budget) -> Bound:
         descent = self.descent
         if not np.array_equal(values, self._values):
-            self._best, self._values, self._pass_count = None, np.zeros(0), 0
+            self._best, self._values = None, np.zeros(0)
             descent.restart()
             self._passes.load(values)
             self._values = values
-        if self._converged_at is not None and not np.allclose(values, self._converged_at, 0, _LEAST_MOVE):
-            self._converged_at = None
-        if passes is None:
-            passes = 1 if descent.trajectory else _FIRST_PASSES
-        for _ in range(passes):
-            if self._converged_at is not None:
+        for _ in range((1 if descent.trajectory else _FIRST_PASSES) if passes is None else passes):
+            if self._has_converged and self.is_within(_LEAST_MOVE, values):
                 break
+            if self._tuned_for is not self._values:
+                self._tuned_for, self._pass_count = self._values, 0
             descent.advance(budget)
+            self._pass_count += 1
             if self._best is None or descent.bound < self._best.value:
                 self._best = Bound(descent.bound, self._passes.gradient.copy())
-            self._pass_count += 1
-            before = descent.trajectory[-1 - _PATIENCE] if self._pass_count > _PATIENCE else math.inf
-            if descent.bound == -math.inf or before - descent.bound < _LEAST_GAIN * max(1.0, abs(descent.bound)):
-                self._converged_at = values
         if self._best is None:
             descent.best = descent.best or self._passes.first_parameters()
             value = self._passes.forward(descent.best, np.ones(len(descent.problem.cards)), budget)
             self._passes.backward(budget)
             self._best, descent.bound = Bound(value, self._passes.gradient.copy()), value
         return self._best
+
+    @property
+    def _has_converged(self) -> bool:
+        bounds = self.descent.trajectory
+        return self._pass_count > _PATIENCE and math.isclose(
+            bounds[-1 - _PATIENCE], bounds[-1], rel_tol=_LEAST_GAIN, abs_tol=_LEAST_GAIN
+        )
 
 
 class MatchedPartition(Partition):
@@ -91,6 +100,9 @@ class MatchedPartition(Partition):
     def _one(self, place: int, logs: FloatArray, passes: int | None, budget: Budget) -> Bound:
         if not self._descents:
             self._add_descent(budget)
-        values = sum_by(self._places, logs, self._value_count)
-        value, gradient, _ = self._descents[place % self._most].tightened(values, 0 if self.exact else passes, budget)
+        place %= self._most
+        values, passes = sum_by(self._places, logs, self._value_count), 0 if self.exact else passes
+        if passes != 0 and not self._descents[place].is_within(_FARTHEST_MOVE, values):
+            self._descents[place] = _WarmDescent(Descent(self._problem, self._tree, self._cost), budget)
+        value, gradient, _ = self._descents[place].tightened(values, passes, budget)
         return Bound(value, without_floor(gradient[self._places]))
