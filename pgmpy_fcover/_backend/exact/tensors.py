@@ -13,8 +13,6 @@ from ..model.softmax import log_of, soft_max
 _EXPONENT_ROOM = 690.0
 # This variable numbers the problems of a batch. It is never summed out, and its axis is the last.
 BATCH = -(2**62)
-# A loop along the batch beats BLAS on each problem while a matrix product has under this many terms for each problem.
-_LOOPED_PRODUCTS = 32
 
 
 class Tensor(NamedTuple):
@@ -88,7 +86,8 @@ def contract(big: Tensor, small: Tensor, kept: Collection[int], due: Callable[[i
         return from_logs(*_batch_last(variables, _log_product(first, second).reshape([length[v] for v in variables])))
 
     rest = big.scale + small.scale, big.low + small.low, big.high + small.high + math.log(k)
-    if BATCH in batch and k * m * n <= _LOOPED_PRODUCTS * length[BATCH] and min(k, m, n) < 8:
+    if BATCH in batch and k * m * n <= length[BATCH]:
+        # For many small products, a loop along the batch is quicker than a call of BLAS for each.
         variables, labels = (*columns, *rows, *batch), dict(zip(length, range(len(length)), strict=True)).__getitem__
         operands: tuple[Any, ...] = (
             big.values,
