@@ -228,8 +228,11 @@ class Regime:
     def small_batches_of_rows(self, terms):
         self._set("_backend.learning.rows._BATCH_TERMS", terms)
 
-    def fit_past_elimination(self):
-        """Let no elimination fit, also in the last bound, and keep the effort small."""
+    def fit_past_elimination(self, dense=False):
+        """Let no elimination fit, also in the last bound, and keep the effort small.
+
+        Unless ``dense``, no model counts as dense.
+        """
         schedule = "_backend.learning.schedule"
         self.no_circuit_for_ln_z()
         self.rows_too_wide_to_sum()
@@ -237,7 +240,11 @@ class Regime:
         self._set(f"{schedule}.Learning._links", lambda *_: 0)
         self._set(f"{schedule}.Learning._affordable_plan", lambda _, search, budget: search.open(budget))
         self._set(f"{schedule}.exact_method", lambda max_memory, *_: ConditionalMethod(8, max_memory, None, 0))
-        self._set("_backend.learning.sampled._MOST_CHAINS", 128)
+        self._set("_backend.learning.sampled._STEPS", 60)
+        self._set("_backend.learning.sampled._FEWEST_STEPS", 5)
+        self._set(f"{schedule}._DEFAULT_RUNS", 0)
+        if not dense:
+            self._set(f"{schedule}.is_dense_pairwise", lambda _: False)
 
     def one_gradient_by_default(self):
         self.default_work(fit=0)

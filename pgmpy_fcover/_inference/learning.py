@@ -1,28 +1,16 @@
 """The estimator that fits a Markov network's factors to data."""
 
-import contextlib
 import functools
-import importlib
-import inspect
-import reprlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
-from joblib.parallel import cpu_count, get_active_backend
 
-from .._adapter.array_model import ArrayModel
-from .._adapter.observations import read_data, read_rows
 from .._adapter.state_names import States
 from .._adapter.structure import Structure
 from .._adapter.training import Training
-from .._backend.learning.rows import Mapper
-from .._backend.learning.schedule import Fit, Learning, Settings, exact_method
-from .._backend.learning.scoring import clamped_log_z
+from .._backend.learning.schedule import Fit, Learning, Settings
 from .._backend.model.arrays import FloatArray
 from .._backend.planned.layout import Layout
 from .._backend.runtime import prices
@@ -30,38 +18,23 @@ from .._backend.runtime.budget import Budget
 from .._messages import warn
 from .._released import ReleasedTuple
 from . import options
+from .fit_diagnosis import diagnosis, unmeasured
 from .fit_history import FitRecorder, Iteration, StoppedError
+from .fitted import FittedNetwork
 from .progress import Ticker
+from .scikit_learn import Parameters, without_target
+from .thread_pool import thread_map
 
 # Released pickles name this class.
 _Fitted = ReleasedTuple
 
-Method = TypeVar("Method", bound=Callable[..., Any])
 
-
-def _without_target(method: Method) -> Method:
-    """With ``structure``, take scikit-learn's ``(X, y, sample_weight)``, and pass on the data and the weights."""
-
-    @functools.wraps(method)
-    def either_form(self: "MarkovNetworkMLE", /, *arguments: Any, **keywords: Any) -> Any:
-        if self.structure is None:
-            return method(self, *arguments, **keywords)
-        named = {"data" if name == "X" else name: value for name, value in keywords.items() if name != "y"}
-        if "model" in named or (arguments and isinstance(arguments[0], nx.Graph | ArrayModel)):
-            raise TypeError("This estimator has its model in structure=, so pass the data alone.")
-        if len(arguments) > 3:
-            raise TypeError(f"{method.__name__} takes the data, an ignored y and sample_weight, and no more.")
-        placed = {name: value for name, value in zip(("data", "", "sample_weight"), arguments, strict=False) if name}
-        return method(self, **placed, **named)
-
-    return cast(Method, either_form)
-
-
-class MarkovNetworkMLE:
+class MarkovNetworkMLE(FittedNetwork, Parameters):
     """Fit the factors of a Markov network to data by maximum likelihood.
 
-    The fit is exact where elimination is affordable. Otherwise it maximises a guaranteed lower bound on the
-    likelihood, and then follows sampled gradients for as long as they are estimated to help.
+    The fit is exact where elimination is affordable. Otherwise it starts from the pseudo-likelihood in a dense pairwise
+    model, or from a guaranteed lower bound on the likelihood in any other, and then follows sampled gradients for as
+    long as they are estimated to help. It warns if it has not converged.
 
     Parameters
     ----------
@@ -116,10 +89,20 @@ class MarkovNetworkMLE:
         The bound on ln Z of ``model_`` that ``log_likelihood_`` and ``score`` rest on.
     history_ : DataFrame
         For each iteration, its ``seconds``, the ``log_likelihood`` guaranteed for the tables of that moment, and
-        the ``method`` that found them: ``"start"``, ``"exact"``, ``"bound"`` or ``"samples"``.
+        the ``method`` that found them: ``"start"``, ``"exact"``, ``"bound"``, ``"pseudo-likelihood"`` or
+        ``"samples"``.
     stop_reason_ : str
         ``"converged"``, ``"time_limit"``, ``"max_iter"``, ``"callback"``, ``"interrupted"``, or ``"work_limit"``
-        when a fit without a time limit has used its default effort.
+        when a fit without a time limit has used its default effort. Samples always use all the time that they have.
+    converged_ : bool
+        Whether the optimiser met its tolerance or, after samples, the model's statistics match the data's as well
+        as the noise allows.
+    mismatch_ : float
+        The worst mismatch of a statistic, in standard errors of the data; NaN if the fit ended before measuring it.
+    needs_time_ : bool
+        Whether the fit has not converged, and more time would help.
+    diagnosis_ : str
+        All three in words, with the name of the statistic. This is the warning of a fit that has not converged.
 
     Examples
     --------
@@ -134,9 +117,10 @@ class MarkovNetworkMLE:
     """
 
     model_: Any
+    converged_: bool
+    diagnosis_: str
     # Older pickles lack this attribute.
     structure: Any = None
-    _fitted: dict[str, Any]
 
     def __init__(
         self,
@@ -159,7 +143,7 @@ class MarkovNetworkMLE:
         self.max_iter, self.tol, self.sampled_gradients, self.warm_start = max_iter, tol, sampled_gradients, warm_start
         self.max_memory, self.seed, self.show_progress, self.structure = max_memory, seed, show_progress, structure
 
-    @_without_target
+    @without_target
     def fit(
         self,
         model: Any = None,
@@ -201,7 +185,7 @@ class MarkovNetworkMLE:
         if self.structure is None and (model is None or isinstance(model, pd.DataFrame)):
             raise TypeError("fit needs a model: call fit(model, data), or give the estimator structure=model.")
         clock, time_limit = options.deadline(self.time_limit), options.seconds(self.time_limit)
-        l2, threads = _finite("l2", self.l2), _threads(self.n_jobs)
+        l2 = _finite("l2", self.l2)
         max_iter = None if self.max_iter is None else options.count("max_iter", self.max_iter, 1)
         memory = options.memory(self.max_memory)
         seed, tol = options.seed(self.seed), _finite("tol", self.tol)
@@ -209,18 +193,20 @@ class MarkovNetworkMLE:
             raise TypeError(f"callback must be callable, not {callback!r}.")
         ticker = Ticker("Fitting", time_limit, self.show_progress)
         recorder = FitRecorder(ticker, callback, max_iter)
-        with ticker.bar, _mapper(threads) as mapper:
+        with ticker.bar, thread_map(self.n_jobs) as mapper:
             model = model if self.structure is None else self._structure_to_start_from()
             training = Training(model, data, sample_weight, self.state_names, self.tied)
             # In scikit-learn's form, a first fit with no factors to start from is an ordinary one.
             is_warm = self.warm_start and (self.structure is None or training.structure.factors)
             layout, start = training.layout, training.present_parameters() if is_warm else None
             ridge, samples = l2 / training.total_weight, bool(self.sampled_gradients)
-            settings = Settings(ridge, tol, max_iter is not None, samples, memory, seed)
+            settings = Settings(ridge, training.total_weight, tol, max_iter is not None, samples, memory, seed)
             learning = Learning(layout, training.rows, settings, start, mapper)
             if clock is not None:
                 # Time is kept for making pgmpy's factors at the end.
-                clock = Budget(seconds=clock.remaining - prices.CALLS * len(layout.sizes))
+                clock = Budget(
+                    seconds=clock.remaining - prices.CALLS * len(layout.sizes) - prices.COPIED * layout.entry_count
+                )
             reason = None
             try:
                 recorder.note(learning.fit)
@@ -234,102 +220,22 @@ class MarkovNetworkMLE:
                 # An error before the first iteration leaves an earlier fit in place.
                 if reason is not None or len(recorder.history) > 1:
                     self._keep(training, learning, recorder.closed(learning.fit), reason or "interrupted")
-        if reason == "work_limit" and learning.fit.method == "exact":
-            warn("The fit has not converged with the default effort; give it a time_limit.")
+        # The caller expects a callback to stop the fit early, and so max_iter where the history shows exact values.
+        if (
+            not self.converged_
+            and reason != "callback"
+            and not (reason == "max_iter" and learning.fit.method == "exact")
+        ):
+            warn(self.diagnosis_)
         return self
-
-    @_without_target
-    def score(self, data: pd.DataFrame, sample_weight: Any = None) -> float:
-        """Return a guaranteed lower bound on the mean log likelihood of rows under the fitted tables.
-
-        It is exact if ``exact_`` is set, unless rows have too many empty cells to sum over, which gives a warning.
-
-        Parameters
-        ----------
-        data : DataFrame
-            As for ``fit``. A row with empty cells has the probability of its filled ones.
-        sample_weight : array of shape (rows,), optional
-            The weights of the mean. If ``structure`` is set, it comes third, after an ignored ``y``.
-
-        Returns
-        -------
-        float
-            The bound in nats.
-
-        Examples
-        --------
-        >>> import networkx as nx, pandas as pd
-        >>> from pgmpy_fcover import MarkovNetworkMLE
-        >>> data = pd.DataFrame({"A": [0, 0, 0, 1, 1], "B": [0, 0, 1, 1, 0]})
-        >>> fit = MarkovNetworkMLE(l2=0).fit(nx.Graph([("A", "B")]), data)
-        >>> round(fit.score(pd.DataFrame({"A": [0], "B": [None]})), 4)
-        -0.5108
-        """
-        if not hasattr(self, "_fitted"):
-            raise ValueError("This estimator is not fitted yet; call fit first.")
-        fitted = self._fitted
-        columns, weights = read_data(data, sample_weight, fitted["observed"], fitted["states"])
-        rows, layout = read_rows(columns, fitted["states"], weights), Layout(fitted["cards"], fitted["scopes"], {})
-        with _mapper(_threads(self.n_jobs)) as mapper:
-            clamped = clamped_log_z(
-                layout, rows, fitted["logs"], exact_method(fitted["max_memory"]), fitted["exact"], mapper
-            )
-        if fitted["exact"] and not clamped.exact:
-            warn("Some rows have too many empty cells to sum over, so this score is a bound.")
-        return clamped.value - float(rows.weights.sum()) * fitted["log_partition"]
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments, as pgmpy's and scikit-learn's estimators do.
-
-        Parameters
-        ----------
-        deep : bool
-            It has no effect, since no argument is an estimator.
-
-        Examples
-        --------
-        >>> from pgmpy_fcover import MarkovNetworkMLE
-        >>> MarkovNetworkMLE(l2=3).get_params()["l2"]
-        3
-        """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> "MarkovNetworkMLE":
-        """Change the constructor's arguments for the next fit, and return the estimator.
-
-        Parameters
-        ----------
-        params : dict
-            The new values, as keywords.
-
-        Examples
-        --------
-        >>> from pgmpy_fcover import MarkovNetworkMLE
-        >>> MarkovNetworkMLE().set_params(l2=3)
-        MarkovNetworkMLE(l2=3)
-        """
-        for name in params:
-            options.one_of("parameter", name, self.get_params())
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
-        shown = {name: reprlib.repr(value) for name, value in self.get_params().items()}
-        changed = (f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default))
-        return f"{type(self).__name__}({', '.join(changed)})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(state.get("_fitted"), tuple):
             layout, logs, states, observed, fit, memory = state["_fitted"]
             self._fitted = _for_scoring(layout, logs, states, observed, Fit(*fit), memory)
-
-    def __sklearn_tags__(self) -> Any:
-        # Only scikit-learn calls this, so the package does not depend on it.
-        tags: Any = importlib.import_module("sklearn.utils")
-        inputs = tags.InputTags(categorical=True, string=True, allow_nan=True)
-        return tags.Tags("density_estimator", tags.TargetTags(required=False), input_tags=inputs)
+        if "stop_reason_" in state and "converged_" not in state:
+            vars(self).update(unmeasured(state["stop_reason_"] == "converged" and state["exact_"]))
 
     def _structure_to_start_from(self) -> Any:
         """Return the last fit's model if a warm start can go on from it, and else ``structure``."""
@@ -343,7 +249,7 @@ class MarkovNetworkMLE:
         """Replace all the results at once, so that no Ctrl-C can mix two fits."""
         fit, states, memory = learning.fit, training.states, learning.settings.max_memory
         logs = fit.parameters[training.layout.parameter_of]
-        interruption = None
+        interruption, verdict = None, diagnosis(*learning.verdict(reason), training.layout, states)
         try:
             model = training.fitted_model(logs)
         except KeyboardInterrupt as error:
@@ -359,6 +265,7 @@ class MarkovNetworkMLE:
             history_=pd.DataFrame(history).set_index("iteration"),
             stop_reason_=reason,
             _fitted=_for_scoring(training.layout, logs, states, training.structure.observed, fit, memory),
+            **verdict,
         )
         if interruption is not None:
             raise interruption
@@ -367,9 +274,10 @@ class MarkovNetworkMLE:
 def _for_scoring(
     layout: Layout, logs: FloatArray, states: dict[Hashable, States], observed: list[Hashable], fit: Fit, memory: float
 ) -> dict[str, Any]:
-    """Return what `score` needs, as plain data. It shares nothing with the attributes, which the user may change."""
+    """Return what `FittedNetwork` needs, as plain data."""
     tables = {"cards": layout.cards, "scopes": list(layout.scopes), "logs": logs, "log_partition": fit.log_partition}
-    return tables | {"states": states, "observed": observed, "exact": fit.exact, "max_memory": memory}
+    exact = {"exact": fit.exact, "exact_log_partition": fit.exact_log_partition}
+    return tables | exact | {"states": states, "observed": observed, "max_memory": memory}
 
 
 def _report(learning: Learning, recorder: FitRecorder) -> None:
@@ -385,18 +293,3 @@ def _finite(name: str, value: Any) -> float:
     if options.at_least(name, value, 0) == np.inf:
         raise ValueError(f"{name} must be finite.")
     return float(value)
-
-
-def _threads(n_jobs: Any) -> int:
-    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a whole number other than 0, such as 1 or -1, not {n_jobs!r}.")
-    # Threads run on this machine, whatever the size of a backend's cluster.
-    wanted = int(n_jobs or get_active_backend()[1] or 1)
-    return wanted if wanted > 0 else max(cpu_count() + 1 + wanted, 1)
-
-
-@contextlib.contextmanager
-def _mapper(threads: int) -> Iterator[Mapper]:
-    """Yield a ``map`` on threads. A task is a few milliseconds of NumPy, too short for joblib or for processes."""
-    with ThreadPoolExecutor(threads, thread_name_prefix="fcover") as pool:
-        yield pool.map if threads > 1 else map

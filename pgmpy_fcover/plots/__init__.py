@@ -9,8 +9,9 @@ except ModuleNotFoundError as error:
         name="matplotlib",
     ) from error
 
+from ._couplings import plot_couplings
 from ._cover import plot_cover
 from ._history import plot_history
 from ._region_graph import plot_region_graph
 
-__all__ = ["plot_cover", "plot_history", "plot_region_graph"]
+__all__ = ["plot_couplings", "plot_cover", "plot_history", "plot_region_graph"]

@@ -17,7 +17,7 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.runtime import workers
-from pgmpy_fcover._inference import learning
+from pgmpy_fcover._inference import thread_pool
 from pgmpy_fcover._inference import options as checks
 from pgmpy_fcover._queries import tables
 from tests.answers import grid_log_z
@@ -156,7 +156,7 @@ def test_rounds_and_fits_take_no_more_of_a_cluster_than_was_asked_for():
         crew, holder = workers.current_workers(), SimpleNamespace(payload=workers.Payload(dict))
         rounds = [crew.run(holder, lambda *_: get_worker().address, range(6), workers.Budget()) for _ in range(4)]
         assert len(set(itertools.chain(*rounds))) == 2
-        assert [learning._threads(n_jobs) for n_jobs in (None, 2, -1)] == [1, 2, joblib.cpu_count()]
+        assert [thread_pool.thread_count(n_jobs) for n_jobs in (None, 2, -1)] == [1, 2, joblib.cpu_count()]
 
 
 PLACES = set()

@@ -127,11 +127,16 @@ class Gibbs:
         return total if softened else np.where(self._looked_up(self._with_zeros, states) > -np.inf, total, -np.inf)
 
     def sweep(
-        self, states: FloatArray, beta: float, rng: np.random.Generator, budget: Budget, cools_unary: bool = False
+        self,
+        states: FloatArray,
+        beta: float | FloatArray,
+        rng: np.random.Generator,
+        budget: Budget,
+        cools_unary: bool = False,
     ) -> FloatArray:
         """Redraw every variable in place, and return the change in each particle's energy.
 
-        If it ``cools_unary``, ``beta`` applies to the unary tables too.
+        ``beta`` may differ by particle. If it ``cools_unary``, it applies to the unary tables too.
         """
         budget.check()
         budget.charge(self.fixed_seconds + self.particle_seconds * states.shape[1])

@@ -36,10 +36,21 @@ class WarmMeanField:
 
     def bound(self, values: FloatArray, sweeps: int, budget: Budget) -> tuple[float, FloatArray]:
         """Improve the beliefs, and return the bound and its gradient by the values."""
-        for _ in range(sweeps):
-            budget.check()
-            self.beliefs = self._ascent.sweep(self.beliefs, values)
-        beliefs, gradient = self.beliefs / sum_by(self._owner, self.beliefs)[self._owner], np.zeros(len(values))
+        beliefs, gradient = self._improved(values, sweeps, budget), np.zeros(len(values))
         for states, sources in self._blocks:
             gradient += sum_by(sources, beliefs[states].prod(axis=0) * self._weights[states[0]], len(values))
         return float(gradient @ values + self._weights @ entr(beliefs)), gradient
+
+    def by_variable(self, values: FloatArray, sweeps: int) -> FloatArray:
+        """Improve the beliefs, and return the bound in parts. A term counts for one of its variables."""
+        beliefs = self._improved(values, sweeps, Budget())
+        parts = entr(beliefs)
+        for states, sources in self._blocks:
+            parts += sum_by(states[0], beliefs[states].prod(axis=0) * values[sources], len(parts))
+        return sum_by(self._owner, parts * self._weights)
+
+    def _improved(self, values: FloatArray, sweeps: int, budget: Budget) -> FloatArray:
+        for _ in range(sweeps):
+            budget.check()
+            self.beliefs = self._ascent.sweep(self.beliefs, values)
+        return self.beliefs / sum_by(self._owner, self.beliefs)[self._owner]

@@ -23,7 +23,7 @@ from .rows import Rows
 # Variances take this share from independent variables, since the data's own are 0 for what it never shows.
 _SMOOTHING = 0.05
 # The likelihood is far from quadratic in rare entries, so steps are sized as if for a penalty of at least this `l2`.
-_CAUTION = 2.0
+CAUTION = 2.0
 # Coordinates are whitened if there are at most this many, using at most this many rows.
 _MOST_WHITENED = 2500
 WHITENING_ROWS = 2048
@@ -46,7 +46,7 @@ class Preconditioner:
     """A linear map from coordinates to parameters. ``counts`` are the data's, with its empty cells filled."""
 
     def __init__(self, layout: Layout, counts: FloatArray, ridge: float, rarest: float) -> None:
-        self._layout, self._ridge, self._count = layout, max(ridge, _CAUTION * rarest), len(layout.uses)
+        self._layout, self._ridge, self._count = layout, max(ridge, CAUTION * rarest), len(layout.uses)
         shares = layout.pooled(counts) / layout.uses
         tables, self._places = ragged_range(layout.sizes[layout.leaders])
         self._factors = layout.leaders[tables]

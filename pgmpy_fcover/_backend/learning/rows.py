@@ -56,19 +56,27 @@ class RowSums:
     def __init__(self, cards: IntArray, inputs: int, peeling: Peeling, weights: FloatArray, budget: Budget) -> None:
         self._circuit = Circuit(cards, inputs, peeling.levels, budget)
         self._roots, self._root_weights = peeling.roots, weights[peeling.root_variables]
-        self.exact = peeling.is_complete
+        self._root_variables, self._count, self.exact = peeling.root_variables, len(cards), peeling.is_complete
         self.rest = None if self.exact else WarmMeanField(cards, peeling.left, weights, budget)
         self.price = self._circuit.price + (0.0 if self.rest is None else (_SWEEPS + 1) * self.rest.sweep_price)
         self.nbytes = self._circuit.nbytes + (0 if self.rest is None else self.rest.nbytes)
         budget.charge(COMPILING_PASSES * self.price)
 
-    def at(self, logs: FloatArray, budget: Budget, sweeps: int = _SWEEPS) -> tuple[float, FloatArray]:
+    def at(self, logs: FloatArray, budget: Budget) -> tuple[float, FloatArray]:
         """Return the value and its gradient by the entries. The caller charges the price."""
         values, conditionals = self._circuit.forward(logs, budget)
-        value, gradient = (0.0, np.zeros(len(values))) if self.rest is None else self.rest.bound(values, sweeps, budget)
+        value, gradient = (
+            (0.0, np.zeros(len(values))) if self.rest is None else self.rest.bound(values, _SWEEPS, budget)
+        )
         gradient[self._roots] = self._root_weights
         self._circuit.backward(gradient, conditionals)
         return value + float(self._root_weights @ values[self._roots]), gradient[: len(logs)].copy()
+
+    def by_variable(self, logs: FloatArray, sweeps: int) -> FloatArray:
+        """Return the value in parts, so that those of a component's variables add up to its own."""
+        values = self._circuit.forward(logs, Budget())[0]
+        parts = sum_by(self._root_variables, self._root_weights * values[self._roots], self._count)
+        return parts if self.rest is None else parts + self.rest.by_variable(values, sweeps)
 
 
 class RowBatch(NamedTuple):

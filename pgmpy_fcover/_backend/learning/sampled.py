@@ -1,165 +1,146 @@
-"""Stochastic maximum likelihood with persistent Gibbs chains, which removes the bias of a bound's optimum.
+"""Stochastic maximum likelihood: preconditioned gradient steps, with the model's moments from persistent chains.
 
-Chains that do not mix can lead the parameters anywhere. So they are resampled at each step, and each stage's result
-is validated by annealed importance sampling. It is dropped if its estimated objective is clearly below the best so far.
+Chains that do not mix can lead the parameters anywhere. So annealed importance sampling estimates the objective of
+each start and of each stage's result, and a stage is dropped if it is clearly worse than the best so far.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..gibbs.sweeps import Gibbs
-from ..model.arrays import CACHED_ENTRIES, TINY, FloatArray, IntArray
-from ..model.draws import free_variables, normalised, with_all_rows
-from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, MAIN_SHARE
+from ..model.arrays import TINY, FloatArray
+from ..runtime.allowances import PREPARATION_SHARE, SIDE_MEMORY
 from ..runtime.budget import Budget
 from ..runtime.pace import Pace
-from ..sampling.annealing import Annealer
-from ..sampling.particles import Particles, resampled
-from .ascent import Evaluated, Likelihood
-from .preconditioner import Preconditioner
-from .rows import Mapper
+from .convergence import Mismatch, sampled_mismatch
+from .family import Family
+from .rows import ClampedPartition, Rows
+from .tempering import CHAINS, GROUPS, Annealed, Tempering, annealed
 
-# The stages take these shares of the time.
-_STAGES = 0.2, 0.3, 0.5
-# Validating all stages takes this share of the time.
-_VALIDATION_SHARE = 0.15
-# A stage is dropped if it loses this many nats for each variable, which is about the noise of annealing.
-_NOISE = 4e-4
-# A stage aims at this many steps.
-_STEPS = 50
-# Sampling is skipped if the first stage has time for fewer steps than this.
-_FEWEST_STEPS = 6
-# Chains move in two batches, so that two threads can share them. A batch has at most this many chains.
-_BATCHES = 2
-_MOST_CHAINS = 512
-# A step is this share of Newton's step along its direction.
-_RATE = 0.7
-# A step moves no log entry further than this.
-_LARGEST_MOVE = 0.5
+# Each stage's share of the time, and its longest step as a multiple of the preconditioned gradient.
+_STAGES = (0.2, 0.5), (0.25, 0.25), (0.55, 0.1)
+# One estimate of the objective takes this share of the time, and the last check of the moments this one.
+_ANNEALING_SHARE, _CHECK_SHARE = 0.03, 0.08
+# A stage is dropped if it loses this many standard errors of annealing.
+_CLEAR_LOSS = 3.0
+# The time is divided into this many steps. Sampling is skipped if even the shortest steps would be too few.
+_STEPS, _FEWEST_STEPS = 400, 20
+# A step has at most this many samples.
+_MOST_SAMPLES = 2**15
+# A step is at most this multiple of Newton's step along its direction, whose curvature comes from so many samples.
+# It can exceed 1, since the samples that gave the direction overstate that curvature.
+_NEWTON_MULTIPLE, _CURVATURE_SAMPLES = 1.4, 512
 # With more momentum than this, the parameters would move faster than the chains can follow.
 _MOMENTUM = 0.5
 
 
-class _Validated(NamedTuple):
-    """A point, an estimate of its objective, and samples from it."""
+class Judged(NamedTuple):
+    """Parameters, the method that found them, their rows' clamped ln Z, and estimates of ln Z and the objective."""
 
-    point: Evaluated
+    parameters: FloatArray
+    method: str
+    clamped_log_z: float
+    annealed: Annealed
     objective: float
-    particles: Particles
+
+
+def least_price(family: Family) -> float:
+    """Return the price of the shortest run that is of use."""
+    return _FEWEST_STEPS * (family.step_price + CHAINS * (family.sweeps * family.sweep_price + family.moments_price))
 
 
 class SampledAscent:
-    def __init__(
-        self, likelihood: Likelihood, preconditioner: Preconditioner, max_bytes: float, seed: int, mapper: Mapper
-    ) -> None:
-        self._likelihood, self._preconditioner, self._layout = likelihood, preconditioner, likelihood.layout
-        self._max_bytes, self._mapper = max_bytes, mapper
-        self._rng, *self._batch_rngs = np.random.default_rng(seed).spawn(1 + _BATCHES)
-        gibbs = Gibbs(self._layout.problem(np.zeros(self._layout.entry_count)), 0.0)
-        self._problem, self._colouring = gibbs.problem, gibbs.colouring
-        self._free, factors = free_variables(gibbs.problem), len(self._layout.sizes)
-        self._chains = int(np.clip(2 * CACHED_ENTRIES // len(self._free), 4, _MOST_CHAINS))
-        sweep, count = gibbs.fixed_seconds + self._chains * gibbs.particle_seconds, prices.GATHERED * factors
-        # Between two draws, the chains sweep for about as long as counting their states takes.
-        self._sweeps = max(1, round(self._chains * count / sweep))
-        self._draw_price = _BATCHES * (self._sweeps * sweep + self._chains * count)
-        self._loading_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
-        self._pace = Pace()
+    """``share`` of the rows are not empty. ``mismatch`` is that of the last result, once all stages are over."""
 
-    def fits(self, seconds: float) -> bool:
-        """Whether that time allows enough steps to be of use."""
-        least_price = self._loading_price + self._likelihood.clamped.price + 2 * self._draw_price
-        return _STAGES[0] * seconds >= _FEWEST_STEPS * least_price
+    def __init__(self, family: Family, clamped: ClampedPartition, share: float, max_bytes: float, seed: int) -> None:
+        self._family, self._clamped, self._share = family, clamped, share
+        self._most_samples = min(SIDE_MEMORY * max_bytes / family.sample_bytes, _MOST_SAMPLES)
+        self._rng, self._pace = np.random.default_rng(seed), Pace()
+        self.mismatch: Mismatch | None = None
 
-    def improvements(self, starts: list[Evaluated], budget: Budget, tick: Callable[[], None]) -> Iterator[Evaluated]:
-        """Yield the best start unless it is the first, then each stage that is kept. ``tick`` follows each step."""
-        validating = _VALIDATION_SHARE * budget.remaining / len(_STAGES)
-        kept = max(
-            (self._validated(start, validating, budget) for start in starts), key=lambda validated: validated.objective
-        )
-        if kept.point is not starts[0]:
-            yield kept.point
-        best, rate = kept.objective, _RATE
-        for stage, share in enumerate(_STAGES):
-            seconds = budget.remaining * share / sum(_STAGES[stage:]) - validating
-            parameters = self._climbed(kept, rate, budget.part(seconds), tick)
-            validated = self._validated(
-                self._likelihood.at(parameters, kept.point.variational, budget), validating, budget
-            )
-            if validated.objective > best - _NOISE * len(self._free):
-                kept, best = validated, max(best, validated.objective)
-                yield kept.point
+    def improvements(
+        self, starts: dict[str, FloatArray], row_count: float, budget: Budget, tick: Callable[[], None]
+    ) -> Iterator[Judged]:
+        """Yield the best start, and then each stage that is kept. ``tick`` follows each step."""
+        total, family = budget.remaining, self._family
+        annealing = _ANNEALING_SHARE * total
+        judged = (self._judged(parameters, method, annealing, budget) for method, parameters in starts.items())
+        yield (kept := max(judged, key=lambda start: start.objective))
+        best, caution, tempering = kept, 1.0, Tempering(family, kept.annealed, self._rng)
+        for stage, (share, rate) in enumerate(_STAGES):
+            later, overhead = _STAGES[stage:], self._pace.seconds(family.step_price + self._clamped.price, budget)
+            left = budget.remaining - _CHECK_SHARE * total - len(later) * (annealing + overhead) - GROUPS / 2 * overhead
+            part = budget.part(left * share / sum(own for own, _ in later))
+            theta = self._climbed(kept.parameters, tempering, caution * rate, total / _STEPS, part, tick)
+            found = self._judged(family.parameters_of(theta), "samples", annealing, budget)
+            noise = self._share * math.hypot(found.annealed.error, best.annealed.error)
+            if found.objective >= best.objective - _CLEAR_LOSS * noise:
+                best = max(best, found, key=lambda each: each.objective)
+                yield (kept := found)
             else:
-                rate /= 2
+                caution, tempering = caution / 2, Tempering(family, kept.annealed, self._rng)
+        self.mismatch = self._checked(kept, tempering, row_count, budget)._replace(needs_time=kept is found)
 
-    def _validated(self, point: Evaluated, seconds: float, budget: Budget) -> _Validated:
-        annealer = Annealer(self._layout.problem(point.parameters[self._layout.parameter_of]), self._max_bytes)
-        # The first run finds where the temperatures are needed.
-        for share in (1 - ATTEMPT_SHARE, ATTEMPT_SHARE):
-            price = self._pace.price(share * seconds, budget)
-            with self._pace.measuring(budget):
-                particles = annealer.run(price, self._rng, budget)
-        gap = max(point.log_partition - particles.log_estimate, 0.0)
-        return _Validated(point, point.objective + self._likelihood.share * gap, particles)
+    def _judged(self, parameters: FloatArray, method: str, seconds: float, budget: Budget) -> Judged:
+        family = self._family
+        value, theta = self._clamped.at(parameters[family.layout.parameter_of], budget)[0], family.theta_of(parameters)
+        budget.charge(family.step_price)
+        with self._pace.measuring(budget):
+            found = annealed(family, theta, self._pace.price(seconds, budget), self._rng, budget)
+        objective = value - self._share * found.log_partition - family.ridge / 2 * float(parameters @ parameters)
+        return Judged(parameters, method, value, found, objective)
 
-    def _climbed(self, start: _Validated, rate: float, budget: Budget, tick: Callable[[], None]) -> FloatArray:
-        """Return the mean of the later steps' parameters, in which their noise cancels."""
-        likelihood, parameters, total = self._likelihood, start.point.parameters, budget.remaining
-        batches = self._drawn(start.particles.states, start.particles.weights)
-        fixed = self._loading_price + likelihood.clamped.price
-        draws = max(1, int(max(self._pace.price(total / _STEPS, budget) - fixed, fixed) / self._draw_price))
-        mean, averaged, move = parameters, 0, np.zeros(len(parameters))
+    def _data_moments(self, parameters: FloatArray, budget: Budget) -> FloatArray:
+        return self._family.moments_of(self._clamped.at(parameters[self._family.layout.parameter_of], budget)[1])
+
+    def _climbed(
+        self,
+        parameters: FloatArray,
+        tempering: Tempering,
+        rate: float,
+        step_seconds: float,
+        budget: Budget,
+        tick: Callable[[], None],
+    ) -> FloatArray:
+        """Return a mean of the steps' parameters, in which their noise cancels and the later ones weigh more."""
+        family, filled_at, steps = self._family, budget.charged, 0
+        theta, data = family.theta_of(parameters), self._data_moments(parameters, budget)
+        mean, move = theta.copy(), np.zeros_like(theta)
         while not budget.expired:
-            logs = parameters[self._layout.parameter_of]
-            marginals = self._sampled_marginals(logs, batches, draws, budget)
-            gradient = likelihood.gradient(parameters, likelihood.clamped.at(logs, budget)[1], marginals)
-            move = _MOMENTUM * move + rate * self._newton_move(gradient, batches)
-            move *= _LARGEST_MOVE / max(np.abs(move).max(), _LARGEST_MOVE)
-            parameters, batches = parameters + move, self._resampled(move, batches)
-            if budget.remaining < MAIN_SHARE * total:
-                averaged += 1
-                mean = mean + (parameters - mean) / averaged
+            # The empty cells are filled anew whenever sampling has taken as long as that does.
+            if self._clamped.price and budget.charged - filled_at > 2 * self._clamped.price:
+                filled_at, data = budget.charged, self._data_moments(family.parameters_of(theta), budget)
+            with self._pace.measuring(budget):
+                price = max(self._pace.price(step_seconds, budget), family.step_price)
+                samples = tempering.samples(theta, price, self._most_samples, budget)
+                gradient = data - self._share * family.moments(theta, samples, budget)
+                gradient -= family.penalty_gradient(theta)
+                move *= _MOMENTUM
+                move += self._newton_step(gradient, samples, rate, budget)
+            theta, steps = theta + move, steps + 1
+            mean += (theta - mean) * (2 / (steps + 1))
             tick()
         return mean
 
-    def _sampled_marginals(self, logs: FloatArray, batches: list[FloatArray], draws: int, budget: Budget) -> FloatArray:
-        budget.charge(self._loading_price + (draws + 1.5) * self._draw_price)
-        gibbs = Gibbs(self._layout.problem(logs), 0.0, colouring=self._colouring)
-        weights = np.full(self._chains, 1 / (draws * _BATCHES * self._chains))
+    def _newton_step(self, gradient: FloatArray, samples: Rows, rate: float, budget: Budget) -> FloatArray:
+        """Return a step along the preconditioned gradient. The curvature is the variance of the change in score."""
+        family, some = self._family, samples.chosen(self._rng.permutation(len(samples.weights))[:_CURVATURE_SAMPLES])
+        budget.charge(family.step_price)
+        direction = family.direction(gradient, some)
+        gain, scores = family.dot(gradient, direction), family.scores(direction, some.states, budget)
+        curvature = self._share * float(np.cov(scores, aweights=some.weights, ddof=0))
+        # The last term is the variance between the data and the model, which matters if the model is in a wrong mode.
+        curvature += family.dot(direction, family.penalty_gradient(direction)) + gain**2 / 4
+        direction *= min(rate, _NEWTON_MULTIPLE * gain / max(curvature, TINY))
+        return direction
 
-        def counted(batch: int) -> FloatArray:
-            counts, clock = np.zeros(len(logs)), Budget(seconds=budget.seconds_to_deadline)
-            # The first draw lets the chains catch up with the last step.
-            for draw in range(draws + 1):
-                for _ in range(self._sweeps):
-                    gibbs.sweep(batches[batch], 1.0, self._batch_rngs[batch], clock)
-                if draw:
-                    counts += self._layout.counts(with_all_rows(self._problem, batches[batch], np.intp), weights)
-            return counts
-
-        return np.sum(list(self._mapper(counted, range(_BATCHES))), axis=0)
-
-    def _newton_move(self, gradient: FloatArray, batches: list[FloatArray]) -> FloatArray:
-        """Return Newton's step along the gradient. The curvature is the variance of the energy's change."""
-        direction = self._preconditioner.step(self._preconditioner.gradient(gradient))
-        energies = np.concatenate([self._energies(direction, batch) for batch in batches])
-        curvature = self._likelihood.share * energies.var() + self._likelihood.ridge * (direction @ direction)
-        gain = float(gradient @ direction)
-        return direction * gain / max(curvature, gain, TINY)
-
-    def _energies(self, move: FloatArray, batch: FloatArray) -> FloatArray:
-        """Return how a move of the parameters changes each chain's log score."""
-        entries = self._layout.entries(with_all_rows(self._problem, batch, np.intp))
-        return move[self._layout.parameter_of][entries].sum(axis=0)
-
-    def _resampled(self, move: FloatArray, batches: list[FloatArray]) -> list[FloatArray]:
-        """Resample the chains for a move. That shifts them between modes which Gibbs moves would never leave."""
-        weights = normalised(np.concatenate([self._energies(move, batch) for batch in batches]))[0]
-        return self._drawn(np.hstack(batches), weights)
-
-    def _drawn(self, states: FloatArray | IntArray, weights: FloatArray) -> list[FloatArray]:
-        chosen = resampled(weights, _BATCHES * self._chains, self._rng)
-        return [states.take(chosen[batch::_BATCHES], axis=1).astype(float) for batch in range(_BATCHES)]
+    def _checked(self, result: Judged, tempering: Tempering, row_count: float, budget: Budget) -> Mismatch:
+        """Compare the data's moments with those of the chains, once they have settled under the result."""
+        family, theta = self._family, self._family.theta_of(result.parameters)
+        wanted = (self._data_moments(result.parameters, budget) - family.penalty_gradient(theta)) / self._share
+        price = self._pace.price(budget.remaining, budget) - GROUPS / 2 * family.step_price
+        tempering.samples(theta, PREPARATION_SHARE * price, 0, budget)
+        samples = tempering.samples(theta, (1 - PREPARATION_SHARE) * price, GROUPS * self._most_samples, budget)
+        return sampled_mismatch(family, theta, wanted, samples, row_count, budget)

@@ -1,8 +1,12 @@
-"""Fit a network's tables to data: exactly where elimination fits, and otherwise by a bound and then by samples."""
+"""Fit a network's tables to data: exactly where elimination fits, and otherwise by samples.
+
+Samples start from the pseudo-likelihood's maximum in a dense pairwise model, and from a bound's in any other.
+"""
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +27,15 @@ from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from ..session.tightening import tighten
 from .ascent import Ascent, Evaluated, Likelihood
+from .convergence import MOST_ROWS, Mismatch, entry_mismatch
+from .family import Family
+from .potts import PottsFamily
 from .preconditioner import WHITENING_ROWS, Preconditioner
+from .pseudo import pseudo_likelihood, rows_within
 from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
-from .sampled import SampledAscent
+from .sampled import Judged, SampledAscent, least_price
+from .stacked import is_dense_pairwise
+from .tables import TableFamily
 
 # A fit without a time limit gets this many priced seconds, plus this many for each factor.
 _DEFAULT_WORK = TIGHTENING_WORK
@@ -35,6 +45,10 @@ _FEWEST_GRADIENTS = 50
 # Without a time limit, an exact gradient may take this many priced seconds, and the fit gets this many of them.
 _DEFAULT_GRADIENT_PRICE = 0.5
 _DEFAULT_GRADIENTS = 80
+# Without a time limit, a large dense model gets this many times the shortest run of sampled steps.
+_DEFAULT_RUNS = 3
+# Principal components, and the chains' first states, come from at most this many rows.
+_TYPICAL_ROWS = 8192
 # Min-fill takes about this many times its nominal price on these graphs. If that is too long, a sweep orders them.
 _GREEDY_FACTOR = 5
 # Hidden variables get up to this many random starts.
@@ -55,6 +69,7 @@ class Settings(NamedTuple):
     """
 
     ridge: float
+    total_weight: float
     tol: float
     counts_iterations: bool
     samples: bool
@@ -98,19 +113,28 @@ class Learning:
         self._rng, self._share = np.random.default_rng(settings.seed), float(rows.weights.sum())
         # If sums over empty cells have to be rebuilt, this is a ``max_memory`` that would hold them all.
         self.wanted_memory = 0.0
+        # A sampled fit's mismatch comes from its last check, and any other's from the gradient at its last point.
+        self._check: Mismatch | None = None
+        self._point: Evaluated | None = None
         if not layout.entry_count:
             self.fit = Fit(np.zeros(0), 0.0, 0.0, True, True, "exact")
             return
         self._counts, self._gaps = separated(layout, rows)
-        guessed = self._counts + layout.counts(*filled(layout, self._gaps, self._rng))
-        rarest = 1 / (len(rows.weights) + 100)
-        self._preconditioner = Preconditioner(layout, guessed / self._share, settings.ridge, rarest)
+        self._guessed = self._counts + layout.counts(*filled(layout, self._gaps, self._rng))
+        # Weights may count rows, or be shares that count as the number of rows that they effectively hold.
+        effective = max(self._share * settings.total_weight, self._share**2 / float(rows.weights @ rows.weights))
+        self._row_count, self._rarest = min(effective, MOST_ROWS), 1 / (len(rows.weights) + 100)
         self._is_cold, self._has_hidden = start is None, bool((rows.states.max(axis=1) == EMPTY).any())
-        parameters = self._preconditioner.shortest(self._preconditioner.independent if start is None else start)
-        # One completion of a row bounds the sum over all from below, and the tables' peaks bound ln Z from above.
-        logs = parameters[layout.parameter_of]
-        ceiling = float(np.maximum.reduceat(logs, layout.starts[:-1]).sum() + np.log(layout.cards).sum())
-        self.fit = Fit(parameters, float(guessed @ logs) - self._share * ceiling, ceiling, False, False, "start")
+        self._potts = None
+        if settings.samples and not self._has_hidden and is_dense_pairwise(layout):
+            shares, ridge = self._guessed / self._share, settings.ridge
+            self._potts = PottsFamily(layout, self._some_rows(_TYPICAL_ROWS), ridge, shares, self._rarest, mapper)
+        gauge = self._potts or self._preconditioner
+        self._adopt_crudely(gauge.shortest(gauge.independent if start is None else start), "start")
+
+    @functools.cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self._layout, self._guessed / self._share, self.settings.ridge, self._rarest)
 
     def run(self, clock: Budget | None, report: Callable[[], None], tick: Callable[[], None]) -> str:
         """Spend the time on ``clock``, or else the default effort, and return why the fit stopped."""
@@ -118,19 +142,46 @@ class Learning:
             return "converged"
         work, converged = _DEFAULT_WORK + _WORK_PER_FACTOR * len(self._layout.sizes), False
         with contextlib.suppress(OutOfTimeError):
-            likelihood = self._planned(clock or Budget(work=work))
-            if likelihood.partition.exact:
+            clamped = self._clamped(planning := clock or Budget(work=work))
+            partition = self._partition(planning)
+            if partition is not None and partition.exact:
+                likelihood = self._likelihood(clamped, partition)
                 work = max(work, _DEFAULT_GRADIENTS * likelihood.price)
                 budget = clock or Budget(work=None if self.settings.counts_iterations else work)
                 self._whiten_if_it_pays(likelihood.price, budget)
                 converged = self._ascend(likelihood, budget, report)[1]
             else:
-                budget = clock or Budget(work=work + _DEFAULT_GRADIENTS * likelihood.clamped.price)
-                converged = self._fit_past_elimination(likelihood, budget, report, tick)
+                work = max(work, _DEFAULT_RUNS * least_price(self._potts)) if self._potts else work
+                budget = clock or Budget(work=work + _DEFAULT_GRADIENTS * clamped.price)
+                if partition is None:
+                    assert self._potts is not None
+                    self._fit_dense(self._potts, clamped, budget.fraction(ATTEMPT_SHARE), report, tick)
+                else:
+                    likelihood = self._likelihood(clamped, partition)
+                    converged = self._fit_from_bound(likelihood, budget.fraction(ATTEMPT_SHARE), report, tick)
                 self._tighten_last_bound(budget, tick)
         return "converged" if converged else "work_limit" if clock is None else "time_limit"
 
-    def _planned(self, budget: Budget) -> Likelihood:
+    def verdict(self, stop_reason: str) -> tuple[bool, Mismatch | None]:
+        """Return whether the fit has converged, and its worst mismatch if that is known."""
+        if self._check is not None:
+            return self._check.is_tolerable, self._check
+        if self._point is None or self._point.parameters is not self.fit.parameters:
+            return not self._layout.entry_count, None
+        wanted, excess = self._layout.pooled(self._guessed) / self._share, -self._point.gradient / self._share
+        return stop_reason == "converged", entry_mismatch(
+            wanted, excess, 0 * excess, self._layout.uses, self._row_count
+        )
+
+    def _likelihood(self, clamped: ClampedPartition, partition: Partition) -> Likelihood:
+        return Likelihood(self._layout, clamped, partition, self._share, self.settings.ridge)
+
+    def _some_rows(self, count: int) -> Rows:
+        """Return at most so many complete rows that stand for the data."""
+        rng = np.random.default_rng(self.settings.seed)
+        return filled(self._layout, self._rows.thinned(count, rng), rng)
+
+    def _clamped(self, budget: Budget) -> ClampedPartition:
         layout, links = self._layout, self._links(budget.remaining / _FEWEST_GRADIENTS)
         memory, tables = self.settings.max_memory, self._method.max_bytes
         clamped = ClampedPartition(
@@ -140,8 +191,7 @@ class Learning:
             self.wanted_memory = 2 * clamped.wanted_bytes
         # The sums are held throughout, so ln Z gets the rest of the memory.
         self._method = exact_method(memory * (1 - clamped.nbytes / tables), self.settings.seed)
-        partition = NarrowPartition.if_it_fits(layout, self._links(math.inf), budget) or self._wide_partition(budget)
-        return Likelihood(layout, clamped, partition, self._share, self.settings.ridge)
+        return clamped
 
     def _whiten_if_it_pays(self, gradient_price: float, budget: Budget) -> None:
         """Precondition by the data's covariance, which is near the Hessian of the likelihood but not of a bound."""
@@ -154,7 +204,10 @@ class Learning:
         """Return the size of a circuit whose pass has about that price, and that fits half of the memory."""
         return links_within(price, self._method.max_bytes / 2)
 
-    def _wide_partition(self, budget: Budget) -> Partition:
+    def _partition(self, budget: Budget) -> Partition | None:
+        """Plan ln Z or a bound on it. A dense model is fitted without a bound, which would be too loose to help."""
+        if narrow := NarrowPartition.if_it_fits(self._layout, self._links(math.inf), budget):
+            return narrow
         problem = self._layout.problem(np.zeros(self._layout.entry_count))
         search = ExactSearch(problem, self._method.max_bytes, self.settings.seed)
         if _GREEDY_FACTOR * search.finder.min_fill_seconds(budget) > TRIAL_SHARE / 2 * budget.remaining:
@@ -163,6 +216,8 @@ class Learning:
             return TreePartition(self._layout, plan)
         else:
             order = search.orders[0].variables
+        if self._potts is not None:
+            return None
         seconds = ATTEMPT_SHARE * (PREPARATION_SHARE if self.settings.samples else 1) * budget.remaining
         tree = split_to_fit(
             problem, order.tolist(), self._links(search.pace.price(seconds / _BOUND_GRADIENTS, budget)), budget
@@ -202,23 +257,56 @@ class Learning:
         degree = self._layout.strides.nnz / np.count_nonzero(self._layout.cards > 1)
         return self._preconditioner.shortest(self._rng.normal(parameters, _START_SPREAD / math.sqrt(degree)))
 
-    def _fit_past_elimination(
+    def _fit_from_bound(
         self, likelihood: Likelihood, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
     ) -> bool:
-        settings, fitting = self.settings, budget.fraction(ATTEMPT_SHARE)
-        sampler = SampledAscent(likelihood, self._preconditioner, self._method.max_bytes, settings.seed, self._mapper)
-        if not settings.samples or not sampler.fits((1 - PREPARATION_SHARE) * fitting.remaining):
-            return self._ascend(likelihood, fitting, report)[1]
-        given = self.fit.parameters
-        starts = [self._ascend(likelihood, fitting.fraction(PREPARATION_SHARE), report)[0]]
-        if not self._is_cold:
-            # A warm start's tables may have a higher likelihood than the bound's optimum, so both are compared.
-            starts.append(likelihood.at(given, starts[0].variational, fitting))
-        self._whiten_if_it_pays(math.inf, fitting)
-        for point in sampler.improvements(starts, fitting, tick):
-            self._adopt(point, likelihood, "samples")
+        """Climb the bound and then, if there is time, follow samples. Return whether the bound alone has converged."""
+        layout, ridge, given = (
+            self._layout,
+            self.settings.ridge,
+            {} if self._is_cold else {"start": self.fit.parameters},
+        )
+        if not self.settings.samples:
+            return self._ascend(likelihood, budget, report)[1]
+        family = TableFamily(layout, self._some_rows(_TYPICAL_ROWS), ridge, self._preconditioner, self._mapper)
+        if least_price(family) > (1 - PREPARATION_SHARE) * budget.remaining:
+            return self._ascend(likelihood, budget, report)[1]
+        point = self._ascend(likelihood, budget.fraction(PREPARATION_SHARE), report)[0]
+        self._whiten_if_it_pays(math.inf, budget)
+        for found in self._sampled(family, likelihood.clamped, {"bound": point.parameters} | given, budget, tick):
+            self._adopt(likelihood.at(found.parameters, point.variational, budget), likelihood, found.method)
             report()
         return False
+
+    def _fit_dense(
+        self, family: PottsFamily, clamped: ClampedPartition, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
+    ) -> None:
+        """Maximise the pseudo-likelihood and then, if there is time, follow samples from the better start."""
+        starts, samples = (
+            {"start": self.fit.parameters},
+            least_price(family) < (1 - PREPARATION_SHARE) * budget.remaining,
+        )
+        part = budget.fraction(PREPARATION_SHARE if samples else 1.0)
+        count = rows_within(family, part.remaining, self._method.max_bytes)
+        for theta in pseudo_likelihood(family, self._some_rows(count), family.theta_of(self.fit.parameters), part):
+            self._adopt_crudely(family.parameters_of(theta), "pseudo-likelihood")
+            starts[self.fit.method] = self.fit.parameters
+            report()
+        for found in self._sampled(family, clamped, starts, budget, tick) if samples else ():
+            self._adopt_crudely(found.parameters, found.method, found.clamped_log_z, clamped.exact)
+            report()
+
+    def _sampled(
+        self,
+        family: Family,
+        clamped: ClampedPartition,
+        starts: dict[str, FloatArray],
+        budget: Budget,
+        tick: Callable[[], None],
+    ) -> Iterator[Judged]:
+        sampler = SampledAscent(family, clamped, self._share, self._method.max_bytes, self.settings.seed)
+        yield from sampler.improvements(starts, self._row_count, budget, tick)
+        self._check = sampler.mismatch
 
     def _tighten_last_bound(self, budget: Budget, tick: Callable[[], None]) -> None:
         """Bound ln Z for the final tables alone, which affords far larger regions, or one elimination."""
@@ -236,3 +324,15 @@ class Learning:
         value = point.clamped_log_z - self._share * point.log_partition
         exact = likelihood.clamped.exact, likelihood.partition.exact
         self.fit = Fit(point.parameters, value, point.log_partition, *exact, method)
+        # A bound's gradient says nothing of the model's own statistics, unless the bound is all that was asked for.
+        self._point = point if likelihood.partition.exact or not self.settings.samples else None
+
+    def _adopt_crudely(
+        self, parameters: FloatArray, method: str, clamped_log_z: float | None = None, is_exact: bool = False
+    ) -> None:
+        """Bound ln Z by the tables' peaks. By default, one completion of each row stands for the sum over all."""
+        layout, logs = self._layout, parameters[self._layout.parameter_of]
+        ceiling = float(np.maximum.reduceat(logs, layout.starts[:-1]).sum() + np.log(layout.cards).sum())
+        if clamped_log_z is None:
+            clamped_log_z, is_exact = float(self._guessed @ logs), method != "start" and not len(self._gaps.weights)
+        self.fit = Fit(parameters, clamped_log_z - self._share * ceiling, ceiling, is_exact, False, method)

@@ -1,7 +1,7 @@
 """The log tables of all factors as one vector of entries, and the parameters that those share."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -53,11 +53,12 @@ class Layout:
         return sum_by(self.parameter_of, values)
 
     def problem(self, logs: FloatArray) -> Problem:
-        groups = (
-            FactorGroup(scopes, logs[self.starts[factors, None] + np.arange(np.prod(shape))].reshape(-1, *shape))
-            for shape, factors, scopes in self._groups
-        )
-        return assemble(self.cards, groups)
+        return assemble(self.cards, (FactorGroup(scopes, logs[places]) for scopes, places in self.stacks()))
+
+    def stacks(self) -> Iterator[tuple[IntArray, IntArray]]:
+        """Yield the scopes of each shape, and the places of their entries as ``(factors, *shape)``."""
+        for shape, factors, scopes in self._groups:
+            yield scopes, (self.starts[factors, None] + np.arange(np.prod(shape))).reshape(-1, *shape)
 
     def entries(self, states: IntArray) -> IntArray:
         """Return the entry that each column of ``(variables, rows)`` selects in each factor."""

@@ -1,0 +1,103 @@
+"""Any tables as an exponential family, with the layout's own parameters and Gibbs sweeps in NumPy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..gibbs.sweeps import Gibbs
+from ..model.arrays import TINY, FloatArray, IntArray
+from ..model.draws import free_variables
+from ..planned.layout import Layout
+from ..runtime import prices
+from ..runtime.budget import Budget
+from .family import Family, GibbsChains
+from .preconditioner import Preconditioner
+from .rows import Mapper, Rows
+
+# Chains move in two batches, so that two threads can share them.
+_BATCHES = 2
+# The leading principal component is found by this many power iterations.
+_POWER_ITERATIONS = 4
+
+
+class TableFamily(Family):
+    def __init__(
+        self, layout: Layout, rows: Rows, ridge: float, preconditioner: Preconditioner, mapper: Mapper
+    ) -> None:
+        self.layout, self.rows, self.ridge, self.mapper = layout, rows, ridge, mapper
+        self._preconditioner, factors = preconditioner, len(layout.sizes)
+        gibbs = Gibbs(layout.problem(np.zeros(layout.entry_count)), 0.0)
+        self.colouring, self.sample_bytes = gibbs.colouring, 16.0 * len(layout.cards)
+        self.sweep_price = gibbs.particle_seconds + prices.GATHERED * len(layout.cards)
+        self.moments_price, self.calls_price = prices.GATHERED * factors, _BATCHES * gibbs.fixed_seconds
+        # Between two draws, the chains sweep for about as long as counting their states takes.
+        self.sweeps = max(1, round(self.moments_price / self.sweep_price))
+        self.step_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
+
+    def theta_of(self, parameters: FloatArray) -> FloatArray:
+        return parameters
+
+    def parameters_of(self, theta: FloatArray) -> FloatArray:
+        return theta
+
+    def moments_of(self, counts: FloatArray) -> FloatArray:
+        return self.layout.pooled(counts)
+
+    def counts_of(self, moments: FloatArray) -> FloatArray:
+        return moments
+
+    def dot(self, one: FloatArray, other: FloatArray) -> float:
+        return float(one @ other)
+
+    def penalty_gradient(self, theta: FloatArray) -> FloatArray:
+        return self.ridge * theta
+
+    def direction(self, gradient: FloatArray, samples: Rows | None = None) -> FloatArray:
+        return self._preconditioner.step(self._preconditioner.gradient(gradient))
+
+    def moments(self, theta: FloatArray, samples: Rows, budget: Budget) -> FloatArray:
+        budget.charge(self.moments_price * len(samples.weights))
+        return self.moments_of(self.layout.counts(*samples))
+
+    def scores(self, theta: FloatArray, states: IntArray, budget: Budget) -> FloatArray:
+        budget.charge(self.moments_price * states.shape[1])
+        layout, logs = self.layout, theta[self.layout.parameter_of]
+        return np.concatenate(
+            [logs[layout.entries(states[:, rows])].sum(axis=0) for rows in layout.batches(len(states.T))]
+        )
+
+    def chains(self, theta: FloatArray, states: IntArray, budget: Budget) -> GibbsChains:
+        return _TableChains(self, theta, states, budget)
+
+    def summaries(self, budget: Budget) -> Iterator[tuple[str, FloatArray]]:
+        states, weights = self.rows
+        theta = self._preconditioner.independent
+        for _ in range(_POWER_ITERATIONS):
+            budget.check()
+            scores = self.scores(theta, states, budget)
+            theta = self.moments_of(self.layout.counts(states, weights * (scores - weights @ scores)))
+            theta /= np.abs(theta).max() + TINY
+        yield "mean along the data's first principal component", theta
+
+
+class _TableChains:
+    def __init__(self, family: TableFamily, theta: FloatArray, states: IntArray, budget: Budget) -> None:
+        problem = family.layout.problem(theta[family.layout.parameter_of])
+        self._family, self._gibbs = family, Gibbs(problem, 0.0, colouring=family.colouring)
+        self._free, self._unary = free_variables(problem), problem.unary
+        self._starts = problem.state_starts[self._free, None]
+        self.states, self.scores, self.weights = states, family.scores(theta, states, budget), np.ones(len(states.T))
+
+    def sweep(self, betas: FloatArray, rng: np.random.Generator, budget: Budget) -> None:
+        budget.charge(self._family.calls_price + self._family.sweep_price * len(betas))
+        rngs, edges = rng.spawn(_BATCHES), np.linspace(0, len(betas), _BATCHES + 1).astype(int)
+
+        def move(batch: int) -> None:
+            own = slice(*edges[batch : batch + 2])
+            old = self.states[self._free, own]
+            moved = old.astype(float)
+            change = self._gibbs.sweep(moved, betas[own], rngs[batch], budget.uncharged(), cools_unary=True)
+            self.states[self._free, own] = new = moved.astype(old.dtype)
+            self.scores[own] += change + (self._unary[self._starts + new] - self._unary[self._starts + old]).sum(axis=0)
+
+        list(self._family.mapper(move, range(_BATCHES)))
