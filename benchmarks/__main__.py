@@ -17,6 +17,7 @@ SUITES = {
     "states": "stereo and noisy pictures beside alpha expansion; with a folder, bounds on its models",
     "dense": "bounds on dense Ising models; with a folder of Max-Cut graphs, MAP beside dwave-samplers",
     "learning": "maximum likelihood beside pseudo-likelihood",
+    "fits": "dense fits beside pseudo-likelihood: common causes, l2 and many states; with a folder, its protein family",
     "paper": "the paper's Figures 3 to 5, and its class's defaults; with a folder, on its models",
     "large": "a million spins, a large image, time limits, and with --weights a Boltzmann machine",
     "kernels": "what compiled code gains, and what compiling costs",
@@ -47,7 +48,7 @@ def main() -> None:
 
     if (
         arguments.folder is not None
-        and arguments.suite != "dense"
+        and arguments.suite not in ("dense", "fits")
         and not instances_in(arguments.folder, arguments.models)
     ):
         parser.error(f"{arguments.folder} holds no such .uai or .uai.gz file")

@@ -34,4 +34,6 @@ RANKED_SIZE = Limit("the size of a ranking", 2**25, "states, one for each variab
 # Past this, neighbouring floats are more than a tenth of a nat apart.
 LARGEST_LOG = 1e15
 EMPTY_CELL_LINKS = Limit("the sums over empty cells", 2**28, "links")
-LEARNED_ENTRIES = Limit("the tables that are fitted", 2**25, "entries, each counted once for each of its variables")
+LEARNED_ENTRIES = Limit("the tables that are fitted", 2**24, "entries, each counted once for each of its variables")
+# A dense pairwise model that samples may fit is held in single precision, with no index arrays.
+STACKED_ENTRIES = LEARNED_ENTRIES._replace(maximum=2**26)

@@ -244,7 +244,7 @@ class Regime:
         self._set("_backend.learning.sampled._FEWEST_STEPS", 5)
         self._set(f"{schedule}._DEFAULT_RUNS", 0)
         if not dense:
-            self._set(f"{schedule}.is_dense_pairwise", lambda _: False)
+            self._set("_adapter.training.is_dense_pairwise", lambda *_: False)
 
     def one_gradient_by_default(self):
         self.default_work(fit=0)

@@ -9,11 +9,12 @@ import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
+from .._backend.learning.stacked import is_dense_pairwise
 from .._backend.model.arrays import FloatArray, IntArray
 from .._backend.model.softmax import fits_floats, log_of
 from .._backend.planned.layout import Layout
 from .._backend.runtime.allocation import collector_paused
-from .._limits import LEARNED_ENTRIES, SCOPE_SIZE
+from .._limits import LEARNED_ENTRIES, SCOPE_SIZE, STACKED_ENTRIES
 from .._messages import listed
 from .from_pgmpy import MarkovNetwork
 from .log_factor import LogFactor
@@ -27,7 +28,9 @@ class Training:
     """Checks everything that a fit is given. The layout leaves out the factors that have a single entry."""
 
     @collector_paused()
-    def __init__(self, model: Any, data: Any, sample_weight: Any, state_names: Any, tied: Any) -> None:
+    def __init__(
+        self, model: Any, data: Any, sample_weight: Any, state_names: Any, tied: Any, samples: bool = True
+    ) -> None:
         self.structure = structure = Structure(model, tied)
         given = structure.given_states(state_names)
         known = {**structure.states, **given}
@@ -44,13 +47,16 @@ class Training:
         SCOPE_SIZE.check(len(longest := max(scopes, key=len)), f"The factor over {listed(longest)}")
         largest = scopes[sizes.index(max(sizes))]
         needed = sum(size * len(scope) for size, scope in zip(sizes, scopes, strict=True))
-        LEARNED_ENTRIES.check(needed, f"A model whose largest factor is over {listed(largest)}")
-        kept = [number for number, size in enumerate(sizes) if size > 1]
+        kept, cards = [number for number, size in enumerate(sizes) if size > 1], np.array(self._shape(tuple(index)))
+        numbered = [tuple(map(index.__getitem__, scopes[number])) for number in kept]
+        is_plain = samples and not structure.ties and not self.rows.has_hidden
+        self.is_stacked = is_plain and is_dense_pairwise(cards, numbered)
+        limit = STACKED_ENTRIES if self.is_stacked else LEARNED_ENTRIES
+        limit.check(needed, f"A model whose largest factor is over {listed(largest)}")
         if kept and not len(self.rows.weights):
             raise ValueError("data has nothing to fit: in the rows with a weight, every cell that could vary is empty.")
         self._place = {number: place for place, number in enumerate(kept)}
-        numbered = [tuple(map(index.__getitem__, scopes[number])) for number in kept]
-        self.layout = Layout(np.array(self._shape(tuple(self.states))), numbered, self._ties())
+        self.layout = Layout(cards, numbered, self._ties())
 
     def present_parameters(self) -> FloatArray:
         """Return the logs of the model's own factors, averaged over ties. Those that it lacks are flat."""

@@ -216,7 +216,7 @@ def _estimated_log_z(fitted: dict[str, Any], layout: Layout, mapper: Any) -> flo
         return fitted["log_partition"]
     if "estimate" not in fitted:
         logs = fitted["logs"]
-        if len(fitted["observed"]) == len(layout.cards) and is_dense_pairwise(layout):
+        if len(fitted["observed"]) == len(layout.cards) and is_dense_pairwise(layout.cards, layout.scopes):
             fitted["estimate"] = dense_log_z(layout, logs, mapper)
         else:
             model = ArrayModel(layout.cards, [(scopes, logs[places]) for scopes, places in layout.stacks()])

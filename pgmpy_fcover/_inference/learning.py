@@ -22,14 +22,14 @@ from .fit_diagnosis import diagnosis, unmeasured
 from .fit_history import FitRecorder, Iteration, StoppedError
 from .fitted import FittedNetwork
 from .progress import Ticker
-from .scikit_learn import Parameters, without_target
+from .scikit_learn import EstimatorParameters, without_target
 from .thread_pool import thread_map
 
 # Released pickles name this class.
 _Fitted = ReleasedTuple
 
 
-class MarkovNetworkMLE(FittedNetwork, Parameters):
+class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
     """Fit the factors of a Markov network to data by maximum likelihood.
 
     The fit is exact where elimination is affordable. Otherwise it starts from the pseudo-likelihood in a dense pairwise
@@ -191,16 +191,18 @@ class MarkovNetworkMLE(FittedNetwork, Parameters):
         seed, tol = options.seed(self.seed), _finite("tol", self.tol)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r}.")
-        ticker = Ticker("Fitting", time_limit, self.show_progress)
+        ticker, samples = Ticker("Fitting", time_limit, self.show_progress), bool(self.sampled_gradients)
         recorder = FitRecorder(ticker, callback, max_iter)
         with ticker.bar, thread_map(self.n_jobs) as mapper:
             model = model if self.structure is None else self._structure_to_start_from()
-            training = Training(model, data, sample_weight, self.state_names, self.tied)
+            training = Training(model, data, sample_weight, self.state_names, self.tied, samples)
             # In scikit-learn's form, a first fit with no factors to start from is an ordinary one.
             is_warm = self.warm_start and (self.structure is None or training.structure.factors)
             layout, start = training.layout, training.present_parameters() if is_warm else None
-            ridge, samples = l2 / training.total_weight, bool(self.sampled_gradients)
-            settings = Settings(ridge, training.total_weight, tol, max_iter is not None, samples, memory, seed)
+            ridge, is_stacked = l2 / training.total_weight, training.is_stacked
+            settings = Settings(
+                ridge, training.total_weight, tol, max_iter is not None, samples, is_stacked, memory, seed
+            )
             learning = Learning(layout, training.rows, settings, start, mapper)
             if clock is not None:
                 # Time is kept for making pgmpy's factors at the end.

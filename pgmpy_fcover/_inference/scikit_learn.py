@@ -13,7 +13,7 @@ from .._adapter.array_model import ArrayModel
 from . import options
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-Estimator = TypeVar("Estimator", bound="Parameters")
+Estimator = TypeVar("Estimator", bound="EstimatorParameters")
 
 
 def without_target(method: Method) -> Method:
@@ -34,7 +34,7 @@ def without_target(method: Method) -> Method:
     return cast(Method, either_form)
 
 
-class Parameters:
+class EstimatorParameters:
     """The constructor's arguments, which are kept as attributes of the same names."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:

@@ -124,7 +124,7 @@ def test_samples_take_the_bias_out_of_a_loose_bound(past_elimination, regime):
 
 @pytest.fixture
 def samples_lead_astray(past_elimination, monkeypatch):
-    monkeypatch.setattr(sampled.SampledAscent, "_climbed", lambda _, start, *rest: -start.point.parameters)
+    monkeypatch.setattr(sampled.SampledAscent, "_climbed", lambda _, parameters, *rest: -parameters)
 
 
 def test_samples_that_lead_astray_are_dropped(samples_lead_astray):

@@ -13,10 +13,13 @@ from .rows import Rows
 
 
 class GibbsChains(Protocol):
-    """Chains under fixed parameters. ``states`` is ``(variables, chains)``, and ``scores`` has their log scores."""
+    """Chains under fixed parameters. ``scores`` are the log scores of their present states."""
 
-    states: IntArray
     scores: FloatArray
+
+    @property
+    def states(self) -> IntArray:
+        """The present states, as ``(variables, chains)``."""
 
     @property
     def weights(self) -> FloatArray:
@@ -36,7 +39,7 @@ class SampledModel(ABC):
 
     @abstractmethod
     def chains(self, theta: FloatArray, states: IntArray, budget: Budget) -> GibbsChains:
-        """Start chains with even weights, which move the ``int32`` states in place."""
+        """Start chains with even weights, which may overwrite the ``int32`` states."""
 
 
 class Family(SampledModel):
@@ -51,6 +54,8 @@ class Family(SampledModel):
     step_price: float
     # The chains make at least this many sweeps between two draws.
     sweeps: int
+    # There are this many chains at the model's own temperature for each hotter one.
+    cold_chains: int
 
     def weighted_chains(self, theta: FloatArray, states: IntArray, budget: Budget) -> GibbsChains:
         """Start chains that may use importance sampling."""

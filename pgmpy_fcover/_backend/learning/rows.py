@@ -39,6 +39,11 @@ class Rows(NamedTuple):
     states: IntArray
     weights: FloatArray
 
+    @property
+    def has_hidden(self) -> bool:
+        """Whether some variable is empty in all rows."""
+        return bool((self.states.max(axis=1, initial=EMPTY) == EMPTY).any())
+
     def chosen(self, which: Any) -> "Rows":
         return Rows(self.states[:, which], self.weights[which])
 

@@ -20,9 +20,9 @@ from .rows import ClampedPartition, Rows
 from .tempering import CHAINS, GROUPS, Annealed, Tempering, annealed
 
 # Each stage's share of the time, and its longest step as a multiple of the preconditioned gradient.
-_STAGES = (0.2, 0.5), (0.25, 0.25), (0.55, 0.1)
+_STAGES = (0.12, 0.5), (0.15, 0.25), (0.73, 0.1)
 # One estimate of the objective takes this share of the time, and the last check of the moments this one.
-_ANNEALING_SHARE, _CHECK_SHARE = 0.03, 0.08
+_ANNEALING_SHARE, _CHECK_SHARE = 0.025, 0.08
 # A stage is dropped if it loses this many standard errors of annealing.
 _CLEAR_LOSS = 3.0
 # The time is divided into this many steps. Sampling is skipped if even the shortest steps would be too few.
@@ -113,7 +113,7 @@ class SampledAscent:
             if self._clamped.price and budget.charged - filled_at > 2 * self._clamped.price:
                 filled_at, data = budget.charged, self._data_moments(family.parameters_of(theta), budget)
             with self._pace.measuring(budget):
-                price = max(self._pace.price(step_seconds, budget), family.step_price)
+                price = max(self._pace.price(step_seconds, budget), 2 * family.step_price)
                 samples = tempering.samples(theta, price, self._most_samples, budget)
                 gradient = data - self._share * family.moments(theta, samples, budget)
                 gradient -= family.penalty_gradient(theta)

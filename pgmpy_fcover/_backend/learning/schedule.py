@@ -34,7 +34,6 @@ from .preconditioner import WHITENING_ROWS, Preconditioner
 from .pseudo import pseudo_likelihood, rows_within
 from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
 from .sampled import Judged, SampledAscent, least_price
-from .stacked import is_dense_pairwise
 from .tables import TableFamily
 
 # A fit without a time limit gets this many priced seconds, plus this many for each factor.
@@ -66,6 +65,7 @@ class Settings(NamedTuple):
     """``ridge`` weighs the penalty against the mean log likelihood.
 
     ``counts_iterations`` says that the caller limits the iterations, so that an exact fit needs no limit on its work.
+    ``is_stacked`` says that `PottsFamily` can hold the model.
     """
 
     ridge: float
@@ -73,6 +73,7 @@ class Settings(NamedTuple):
     tol: float
     counts_iterations: bool
     samples: bool
+    is_stacked: bool
     max_memory: float
     seed: int
 
@@ -124,9 +125,9 @@ class Learning:
         # Weights may count rows, or be shares that count as the number of rows that they effectively hold.
         effective = max(self._share * settings.total_weight, self._share**2 / float(rows.weights @ rows.weights))
         self._row_count, self._rarest = min(effective, MOST_ROWS), 1 / (len(rows.weights) + 100)
-        self._is_cold, self._has_hidden = start is None, bool((rows.states.max(axis=1) == EMPTY).any())
+        self._is_cold, self._has_hidden = start is None, rows.has_hidden
         self._potts = None
-        if settings.samples and not self._has_hidden and is_dense_pairwise(layout):
+        if settings.is_stacked:
             shares, ridge = self._guessed / self._share, settings.ridge
             self._potts = PottsFamily(layout, self._some_rows(_TYPICAL_ROWS), ridge, shares, self._rarest, mapper)
         gauge = self._potts or self._preconditioner
@@ -279,7 +280,12 @@ class Learning:
         return False
 
     def _fit_dense(
-        self, family: PottsFamily, clamped: ClampedPartition, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
+        self,
+        family: PottsFamily,
+        clamped: ClampedPartition,
+        budget: Budget,
+        report: Callable[[], None],
+        tick: Callable[[], None],
     ) -> None:
         """Maximise the pseudo-likelihood and then, if there is time, follow samples from the better start."""
         starts, samples = (

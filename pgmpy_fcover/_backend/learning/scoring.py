@@ -23,7 +23,7 @@ _LINKS = 2**27
 # A row that must be eliminated by itself may take this many priced seconds.
 _ROW_WORK = 60.0
 # An estimate of ln Z aims at the first of these standard errors, and is not reliable above the second.
-_WANTED_ERROR, _LARGEST_ERROR = 0.005, 0.1
+_WANTED_ERROR, _LARGEST_ERROR = 0.01, 0.1
 
 
 class ClampedLogZ(NamedTuple):
@@ -78,7 +78,7 @@ def dense_log_z(layout: Layout, logs: FloatArray, mapper: Mapper) -> tuple[float
     model, rng = StackedModel(layout, mapper), np.random.default_rng(0)
     theta, price = model.theta_of(logs), ample_price(model)
     short = annealed(model, theta, price, rng, Budget())
-    price = max(min(price * (short.error / _WANTED_ERROR) ** 2, TIGHTENING_WORK / 2), 4 * price)
+    price = max(min(price * (short.error / _WANTED_ERROR) ** 2, TIGHTENING_WORK / 2), 2 * price)
     long = annealed(model, theta, price, rng, Budget())
     agree = abs(long.log_partition - short.log_partition) <= 4 * math.hypot(long.error, short.error) + _WANTED_ERROR
     # The zero-sum gauge leaves out each table's mean.

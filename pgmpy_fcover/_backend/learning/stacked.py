@@ -4,13 +4,13 @@ An array has a row and a column for each state of each variable, and one more ro
 holds the couplings and the last row the fields, both in the zero-sum gauge. Blocks that belong to no factor are 0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from ..gibbs.potts import OneHot, PottsGibbs
-from ..model.arrays import FloatArray, IntArray, ragged_range, sum_by
+from ..model.arrays import FloatArray, IntArray, Scope, ragged_range, sum_by
 from ..planned.layout import Layout
 from ..runtime import prices
 from ..runtime.budget import Budget
@@ -23,15 +23,14 @@ _LEAST_DEGREE, _LEAST_FILL = 5, 0.1
 _MOST_ENTRIES = 2**26
 
 
-def is_dense_pairwise(layout: Layout) -> bool:
-    """Whether the tables are over single variables and many distinct pairs, and none is tied."""
-    pairs = [factor for factor, scope in enumerate(layout.scopes) if len(scope) == 2]
+def is_dense_pairwise(cards: IntArray, scopes: Sequence[Scope]) -> bool:
+    """Whether the scopes are single variables and many pairs, with none twice."""
+    pairs = np.array([scope for scope in scopes if len(scope) == 2], dtype=np.intp).reshape(-1, 2)
     return (
-        2 * len(pairs) >= _LEAST_DEGREE * len(layout.cards)
-        and int(layout.cards.sum()) ** 2 <= min(2 * layout.sizes[pairs].sum() / _LEAST_FILL, _MOST_ENTRIES)
-        and max(map(len, layout.scopes)) == 2
-        and len(set(map(frozenset, layout.scopes))) == len(layout.scopes)
-        and not layout.is_tied.any()
+        2 * len(pairs) >= _LEAST_DEGREE * len(cards)
+        and int(cards.sum()) ** 2 <= min(2 * cards[pairs].prod(axis=1).sum() / _LEAST_FILL, _MOST_ENTRIES)
+        and max(map(len, scopes)) == 2
+        and len(set(map(frozenset, scopes))) == len(scopes)
     )
 
 
@@ -48,7 +47,7 @@ class StackedModel(SampledModel):
         return self._in_gauge(self._stacked(parameters, np.float32))
 
     def _stacked(self, entries: FloatArray, dtype: type) -> FloatArray:
-        array = np.zeros((len(self._owner) + 1, len(self._owner)), dtype)
+        array: FloatArray = np.zeros((len(self._owner) + 1, len(self._owner)), dtype)
         for places, rows, columns in self._blocks():
             array[rows, columns] = tables = entries[places]
             if places.ndim == 3:

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..gibbs.sweeps import Gibbs
 from ..model.arrays import TINY, FloatArray, IntArray
-from ..model.draws import free_variables
+from ..model.draws import with_all_rows
 from ..planned.layout import Layout
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .family import Family, GibbsChains
 from .preconditioner import Preconditioner
 from .rows import Mapper, Rows
+from .tempering import CHAINS
 
 # Chains move in two batches, so that two threads can share them.
 _BATCHES = 2
@@ -21,6 +22,9 @@ _POWER_ITERATIONS = 4
 
 
 class TableFamily(Family):
+    # Most models that come here are sparse and mix well, so tempering gets a small part of the chains.
+    cold_chains = 6
+
     def __init__(
         self, layout: Layout, rows: Rows, ridge: float, preconditioner: Preconditioner, mapper: Mapper
     ) -> None:
@@ -33,6 +37,7 @@ class TableFamily(Family):
         # Between two draws, the chains sweep for about as long as counting their states takes.
         self.sweeps = max(1, round(self.moments_price / self.sweep_price))
         self.step_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
+        self.step_price += 2 * CHAINS * self.moments_price
 
     def theta_of(self, parameters: FloatArray) -> FloatArray:
         return parameters
@@ -71,7 +76,7 @@ class TableFamily(Family):
 
     def summaries(self, budget: Budget) -> Iterator[tuple[str, FloatArray]]:
         states, weights = self.rows
-        theta = self._preconditioner.independent
+        theta: FloatArray = self._preconditioner.independent
         for _ in range(_POWER_ITERATIONS):
             budget.check()
             scores = self.scores(theta, states, budget)
@@ -84,20 +89,28 @@ class _TableChains:
     def __init__(self, family: TableFamily, theta: FloatArray, states: IntArray, budget: Budget) -> None:
         problem = family.layout.problem(theta[family.layout.parameter_of])
         self._family, self._gibbs = family, Gibbs(problem, 0.0, colouring=family.colouring)
-        self._free, self._unary = free_variables(problem), problem.unary
-        self._starts = problem.state_starts[self._free, None]
-        self.states, self.scores, self.weights = states, family.scores(theta, states, budget), np.ones(len(states.T))
+        self._unary, self._starts = problem.unary, problem.state_starts[:-1][problem.cards > 1, None]
+        self._batches = [own.astype(float) for own in np.array_split(states[problem.cards > 1], _BATCHES, axis=1)]
+        self._energies, self.weights = [*map(self._gibbs.energies, self._batches)], np.ones(states.shape[1])
+        self.scores = np.concatenate([*map(self._scores, range(_BATCHES))])
+        budget.charge(family.sweep_price * states.shape[1])
+
+    @property
+    def states(self) -> IntArray:
+        return with_all_rows(self._gibbs.problem, np.hstack(self._batches), np.int32)
 
     def sweep(self, betas: FloatArray, rng: np.random.Generator, budget: Budget) -> None:
         budget.charge(self._family.calls_price + self._family.sweep_price * len(betas))
-        rngs, edges = rng.spawn(_BATCHES), np.linspace(0, len(betas), _BATCHES + 1).astype(int)
+        rngs, parts = rng.spawn(_BATCHES), np.array_split(betas, _BATCHES)
 
-        def move(batch: int) -> None:
-            own = slice(*edges[batch : batch + 2])
-            old = self.states[self._free, own]
-            moved = old.astype(float)
-            change = self._gibbs.sweep(moved, betas[own], rngs[batch], budget.uncharged(), cools_unary=True)
-            self.states[self._free, own] = new = moved.astype(old.dtype)
-            self.scores[own] += change + (self._unary[self._starts + new] - self._unary[self._starts + old]).sum(axis=0)
+        def moved(batch: int) -> FloatArray:
+            states, clock = self._batches[batch], budget.uncharged()
+            self._energies[batch] += self._gibbs.sweep(states, parts[batch], rngs[batch], clock, cools_unary=True)
+            return self._scores(batch)
 
-        list(self._family.mapper(move, range(_BATCHES)))
+        self.scores = np.concatenate([*self._family.mapper(moved, range(_BATCHES))])
+
+    def _scores(self, batch: int) -> FloatArray:
+        seen = self._batches[batch].astype(np.intp)
+        seen += self._starts
+        return self._energies[batch] + self._unary.take(seen).sum(axis=0)

@@ -64,14 +64,14 @@ def annealed(
             chains.sweep(np.full(count, betas[step]), rng, budget)
     weights, log_sum = normalised(log_weights)
     # When a few particles have all the weight, the spread of the logs says more than that of the weights.
-    error = math.sqrt(max(weights @ weights - 1 / count, 0)) * max(1.0, float(log_weights.std()) / 2)
+    error = math.sqrt(max(float(weights @ weights) - 1 / count, 0)) * max(1.0, float(log_weights.std()) / 2)
     return Annealed(float(np.log(cards).sum()) + log_sum - math.log(count), error, betas, lengths)
 
 
 class Tempering:
     """Persistent chains under parallel tempering, in independent columns that start from the data.
 
-    A column has one replica at each higher temperature, and as many cold ones, which take turns to swap.
+    A column has one replica at each higher temperature, and several cold ones, which take turns to swap.
     The temperatures are evenly spaced along the ``path`` of an annealing run.
     """
 
@@ -80,13 +80,14 @@ class Tempering:
         coldest, hottest = path.lengths[-1], float(np.interp(_HOTTEST, path.betas, path.lengths))
         hot = math.ceil((coldest - hottest) / _SPACING)
         lengths = np.linspace(coldest, hottest, hot + 1 if hot < _MOST_TEMPERATURES else 1)[1:]
-        self._copies = max(len(lengths), 1)
+        self._copies = max(family.cold_chains * len(lengths), 1)
         self._betas = np.concatenate([np.ones(self._copies), np.interp(lengths, path.lengths, path.betas)])
         columns = GROUPS * max(round(CHAINS / GROUPS / len(self._betas)), 1)
         # The number of the chain that is at each place of each column.
         self._places = np.arange(len(self._betas) * columns).reshape(-1, columns)
         states, weights = family.rows
-        self._states = states.take(rng.choice(len(weights), self._places.size, p=weights), axis=1).astype(np.int32)
+        chosen = rng.choice(len(weights), self._places.size, p=weights)
+        self._states: IntArray = states.take(chosen, axis=1).astype(np.int32)
 
     def samples(self, theta: FloatArray, price: float, most: float, budget: Budget) -> Rows:
         """Return at ``most`` about so many samples, for about that price with their moments.
@@ -100,8 +101,8 @@ class Tempering:
         for _ in range(draws):
             for _ in range(max(int((price / draws - counting) / sweep), family.sweeps)):
                 self._advance(chains, budget)
-            cold = self._places[: self._copies].ravel()
-            states.append(chains.states[:, cold])
+            cold, self._states = self._places[: self._copies].ravel(), chains.states
+            states.append(self._states.take(cold, axis=1))
             weights.append(chains.weights[cold])
         return Rows(np.hstack(states), np.concatenate(weights) / np.sum(weights))
 
