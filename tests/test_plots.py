@@ -4,15 +4,23 @@ import math
 import subprocess
 import sys
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from matplotlib.collections import PathCollection, PolyCollection
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, FactorGraph
 
-from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, Progress, spin_glass
-from pgmpy_fcover.plots import _region_graph, plot_cover, plot_history, plot_region_graph
+from pgmpy_fcover import (
+    ConditionalCoveringInference,
+    FractionalCoveringInference,
+    MarkovNetworkMLE,
+    Progress,
+    spin_glass,
+)
+from pgmpy_fcover.plots import _region_graph, plot_couplings, plot_cover, plot_history, plot_region_graph
 
 MarkovNetwork = type(spin_glass(1))
 AWKWARD_NAMES = ["$_$", "_hidden", ("a", 1), 1, "1"]
@@ -300,3 +308,13 @@ def test_wide_regions_share_a_column_unless_nested(monkeypatch):
     assert [label.get_text() for label in plot_region_graph(infer).get_xticklabels()] == sizes
     monkeypatch.setattr(_region_graph, "_MOST_REGIONS", 100)
     assert [label.get_text() for label in plot_region_graph(infer).get_xticklabels()] == ["54", "36 to 45", "1"]
+
+
+def test_couplings_are_drawn_as_the_matrix_of_strengths():
+    data = pd.DataFrame(np.random.default_rng(0).integers(3, size=(80, 4)), columns=AWKWARD_NAMES[:4])
+    fit = MarkovNetworkMLE(show_progress=False).fit(nx.cycle_graph(data.columns), data)
+    ax = plot_couplings(fit, corrected=True, ignore=[2])
+    np.testing.assert_array_equal(ax.images[0].get_array(), fit.coupling_strengths(True, [2]))
+    assert [label.get_text() for label in ax.get_yticklabels()] == [*map(str, AWKWARD_NAMES[:4])]
+    with pytest.raises(TypeError, match="fitted MarkovNetworkMLE"):
+        plot_couplings(fit.model_)

@@ -34,6 +34,15 @@ def test_a_grid_search_finds_the_structure_and_the_penalty():
     assert not hasattr(pytest.importorskip("sklearn").clone(search.best_estimator_), "model_")
 
 
+def test_a_grid_search_can_score_by_the_estimate():
+    def estimate(fit, rows):
+        return fit.score(rows, method="estimate")
+
+    search = selection.GridSearchCV(MarkovNetworkMLE(structure=GRAPH), {"l2": [1e4, 1]}, scoring=estimate, cv=2)
+    assert search.fit(DATA).best_params_ == {"l2": 1}
+    assert search.score_samples(DATA).mean() == pytest.approx(log_likelihood(search.best_estimator_.model_, DATA))
+
+
 def test_y_is_ignored_and_weights_are_used():
     plain, weighted = (MarkovNetworkMLE().fit(GRAPH, DATA, weights).log_likelihood_ for weights in (None, WEIGHTS))
     fit = MarkovNetworkMLE(structure=GRAPH)

@@ -22,20 +22,20 @@ STORED = pickle.loads(lzma.decompress((FOLDER / "second.pickle.xz").read_bytes()
 LOG_Z = pytest.approx(math.log(48))
 
 
-def is_older(library):
-    versions = importlib.import_module(library).__version__, STORED["versions"][library]
+def is_older(library, file=STORED):
+    versions = importlib.import_module(library).__version__, file["versions"][library]
     installed, writers = ([*map(int, re.findall(r"\d+", version)[:3])] for version in versions)
     return installed < writers
 
 
-def load(name):
-    stored = STORED["pickles"][name]
+def load(name, file=STORED):
+    stored = file["pickles"][name]
     try:
         return pickle.loads(stored)
     except Exception as error:
-        for library in STORED["versions"]:
+        for library in file["versions"]:
             named = re.search(library.encode() + rb"\b", stored)
-            if named and is_older(library) and "pgmpy_fcover" not in str(error):
+            if named and is_older(library, file) and "pgmpy_fcover" not in str(error):
                 pytest.skip(f"This {library} is older than the one that wrote the pickle, and cannot load it.")
         raise
 

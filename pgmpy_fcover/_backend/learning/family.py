@@ -11,6 +11,9 @@ from ..planned.layout import Layout
 from ..runtime.budget import Budget
 from .rows import Rows
 
+# With more chains than this, each would make too few sweeps to follow the parameters.
+MOST_CHAINS = 384
+
 
 class GibbsChains(Protocol):
     """Chains under fixed parameters. ``scores`` are the log scores of their present states."""
@@ -56,6 +59,7 @@ class Family(SampledModel):
     sweeps: int
     # There are this many chains at the model's own temperature for each hotter one.
     cold_chains: int
+    chain_count: int = MOST_CHAINS
 
     def weighted_chains(self, theta: FloatArray, states: IntArray, budget: Budget) -> GibbsChains:
         """Start chains that may use importance sampling."""

@@ -117,7 +117,7 @@ class PottsFamily(StackedModel, Family):
         moments = np.empty((size + 1, size), np.float32)
         np.add(products, products.T, out=moments[:-1])
         moments[:-1] *= self._mask
-        moments[-1] = chances.sum(axis=0, dtype=float) + rows.weights @ self._indicators(rows.states)
+        moments[-1] = chances.sum(axis=0, dtype=float) + rows.weights @ self.indicators(rows.states)
         moments /= 2
         return moments
 
@@ -135,7 +135,7 @@ class PottsFamily(StackedModel, Family):
         (vectors, variances, roots), loadings, means = self._axes, self._axes.loadings, self._means
         kurtoses = np.ones(1)
         if samples is not None:
-            squares = (self._indicators(samples.states) @ loadings - means @ loadings) ** 2 / variances
+            squares = (self.indicators(samples.states) @ loadings - means @ loadings) ** 2 / variances
             kurtoses = np.maximum(np.average(squares**2, axis=0, weights=samples.weights) / 3, 1)
             self._kurtoses = self._kurtoses**_MEMORY * kurtoses ** (1 - _MEMORY)
             kurtoses = np.maximum(kurtoses, self._kurtoses)
@@ -160,22 +160,24 @@ class PottsFamily(StackedModel, Family):
             yield f"mean along the data's {name} principal component", linear
             yield f"variance along the data's {name} principal component", quadratic
 
+    def indicators(self, states: IntArray) -> csr_array:
+        """Return a one-hot row for each column of states."""
+        seen, starts = (self._starts[:-1, None] + states).T.ravel(), len(states) * np.arange(len(states.T) + 1)
+        return csr_array((np.ones(len(seen), np.float32), seen, starts), (len(states.T), len(self._owner)))
+
     @functools.cached_property
     def _axes(self) -> _PrincipalAxes:
         roots, weights = np.sqrt(self._means + self.ridge * self._field_share), self.rows.weights
-        rows = self._indicators(self.rows.states).astype(float)
+        rows = self.indicators(self.rows.states).astype(float)
         rows.data /= roots[rows.indices]
         vectors = np.random.default_rng(0).normal(size=(len(roots), min(_COMPONENTS, len(roots))))
         for _ in range(_POWER_ITERATIONS):
             positions = rows @ vectors
             vectors = np.linalg.qr(rows.T @ (weights[:, None] * (positions - weights @ positions)))[0]
-        variances, rotation = np.linalg.eigh(np.cov(rows @ vectors, rowvar=False, aweights=weights, ddof=0))
+        positions = rows @ vectors - weights @ rows @ vectors
+        variances, rotation = np.linalg.eigh(positions.T @ (weights[:, None] * positions))
         found = (vectors @ rotation)[:, ::-1], np.maximum(variances[::-1], 1), roots
         return _PrincipalAxes(*(array.astype(np.float32) for array in found))
-
-    def _indicators(self, states: IntArray) -> csr_array:
-        seen, starts = (self._starts[:-1, None] + states).T.ravel(), len(states) * np.arange(len(states.T) + 1)
-        return csr_array((np.ones(len(seen), np.float32), seen, starts), (len(states.T), len(self._owner)))
 
     def _tables(self, theta: FloatArray) -> FloatArray:
         """Return the stacked tables that have the least penalty."""

@@ -31,13 +31,16 @@ def pseudo_likelihood(family: PottsFamily, rows: Rows, theta: FloatArray, budget
     Each coupling is in two conditionals, so the penalty counts twice. Weak couplings then shrink as in the likelihood.
     """
     one_hot, states, weights = family.one_hot, np.ascontiguousarray(rows.states, np.int32), rows.weights
-    data, fields = 2 * family.moments_of(family.layout.counts(states, weights)), one_hot.fields(theta, states, budget)
+    seen = family.indicators(states).toarray()
+    seen *= weights[:, None]
+    data, fields = 2 * family.conditional_moments(rows, seen, budget), one_hot.fields(theta, states, budget)
+    del seen
     chances, pull = fields.copy(), 2 * family.penalty_gradient(theta)
     value = first = one_hot.conditionals(states, chances, weights, budget) - family.dot(theta, pull) / 2
     direction, earlier, earlier_size, length = np.zeros_like(theta), np.zeros_like(theta), np.inf, 0.5
     while not budget.expired:
         budget.charge(family.step_price)
-        gradient = data - 2 * family.conditional_moments(Rows(states, weights), chances, budget) - pull
+        gradient = data - 2 * family.conditional_moments(rows, chances, budget) - pull
         steepest = family.direction(gradient)
         size = family.dot(gradient, steepest)
         # This is Polak and Ribiere's rule. It restarts if the direction does not ascend.

@@ -17,7 +17,7 @@ from ..runtime.pace import Pace
 from .convergence import Mismatch, sampled_mismatch
 from .family import Family
 from .rows import ClampedPartition, Rows
-from .tempering import CHAINS, GROUPS, Annealed, Tempering, annealed
+from .tempering import GROUPS, Annealed, Tempering, annealed
 
 # Each stage's share of the time, and its longest step as a multiple of the preconditioned gradient.
 _STAGES = (0.12, 0.5), (0.15, 0.25), (0.73, 0.1)
@@ -48,7 +48,8 @@ class Judged(NamedTuple):
 
 def least_price(family: Family) -> float:
     """Return the price of the shortest run that is of use."""
-    return _FEWEST_STEPS * (family.step_price + CHAINS * (family.sweeps * family.sweep_price + family.moments_price))
+    draw = family.chain_count * (family.sweeps * family.sweep_price + family.moments_price)
+    return _FEWEST_STEPS * (family.step_price + draw)
 
 
 class SampledAscent:

@@ -32,7 +32,7 @@ from .family import Family
 from .potts import PottsFamily
 from .preconditioner import WHITENING_ROWS, Preconditioner
 from .pseudo import pseudo_likelihood, rows_within
-from .rows import EMPTY, ClampedPartition, Mapper, Rows, filled, separated
+from .rows import ClampedPartition, Mapper, Rows, filled, separated
 from .sampled import Judged, SampledAscent, least_price
 from .tables import TableFamily
 
@@ -126,7 +126,7 @@ class Learning:
         effective = max(self._share * settings.total_weight, self._share**2 / float(rows.weights @ rows.weights))
         self._row_count, self._rarest = min(effective, MOST_ROWS), 1 / (len(rows.weights) + 100)
         self._is_cold, self._has_hidden = start is None, rows.has_hidden
-        self._potts = None
+        self._potts: PottsFamily | None = None
         if settings.is_stacked:
             shares, ridge = self._guessed / self._share, settings.ridge
             self._potts = PottsFamily(layout, self._some_rows(_TYPICAL_ROWS), ridge, shares, self._rarest, mapper)
@@ -170,9 +170,8 @@ class Learning:
         if self._point is None or self._point.parameters is not self.fit.parameters:
             return not self._layout.entry_count, None
         wanted, excess = self._layout.pooled(self._guessed) / self._share, -self._point.gradient / self._share
-        return stop_reason == "converged", entry_mismatch(
-            wanted, excess, 0 * excess, self._layout.uses, self._row_count
-        )
+        mismatch = entry_mismatch(wanted, excess, np.zeros(len(excess)), self._layout.uses, self._row_count)
+        return stop_reason == "converged", mismatch
 
     def _likelihood(self, clamped: ClampedPartition, partition: Partition) -> Likelihood:
         return Likelihood(self._layout, clamped, partition, self._share, self.settings.ridge)
@@ -262,11 +261,8 @@ class Learning:
         self, likelihood: Likelihood, budget: Budget, report: Callable[[], None], tick: Callable[[], None]
     ) -> bool:
         """Climb the bound and then, if there is time, follow samples. Return whether the bound alone has converged."""
-        layout, ridge, given = (
-            self._layout,
-            self.settings.ridge,
-            {} if self._is_cold else {"start": self.fit.parameters},
-        )
+        layout, ridge = self._layout, self.settings.ridge
+        given = {} if self._is_cold else {"start": self.fit.parameters}
         if not self.settings.samples:
             return self._ascend(likelihood, budget, report)[1]
         family = TableFamily(layout, self._some_rows(_TYPICAL_ROWS), ridge, self._preconditioner, self._mapper)
@@ -287,18 +283,19 @@ class Learning:
         report: Callable[[], None],
         tick: Callable[[], None],
     ) -> None:
-        """Maximise the pseudo-likelihood and then, if there is time, follow samples from the better start."""
-        starts, samples = (
-            {"start": self.fit.parameters},
-            least_price(family) < (1 - PREPARATION_SHARE) * budget.remaining,
-        )
-        part = budget.fraction(PREPARATION_SHARE if samples else 1.0)
-        count = rows_within(family, part.remaining, self._method.max_bytes)
-        for theta in pseudo_likelihood(family, self._some_rows(count), family.theta_of(self.fit.parameters), part):
-            self._adopt_crudely(family.parameters_of(theta), "pseudo-likelihood")
-            starts[self.fit.method] = self.fit.parameters
-            report()
-        for found in self._sampled(family, clamped, starts, budget, tick) if samples else ():
+        """Follow samples from a warm start, or else from the better of independence and the pseudo-likelihood."""
+        starts = {"start": self.fit.parameters}
+        if self._is_cold:
+            samples = least_price(family) < (1 - PREPARATION_SHARE) * budget.remaining
+            part = budget.fraction(PREPARATION_SHARE if samples else 1.0)
+            rows = self._some_rows(rows_within(family, part.remaining, self._method.max_bytes))
+            for theta in pseudo_likelihood(family, rows, family.theta_of(self.fit.parameters), part):
+                self._adopt_crudely(family.parameters_of(theta), "pseudo-likelihood")
+                starts[self.fit.method] = self.fit.parameters
+                report()
+            if not samples:
+                return
+        for found in self._sampled(family, clamped, starts, budget, tick):
             self._adopt_crudely(found.parameters, found.method, found.clamped_log_z, clamped.exact)
             report()
 

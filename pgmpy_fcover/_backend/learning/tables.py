@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..gibbs.sweeps import Gibbs
-from ..model.arrays import TINY, FloatArray, IntArray
+from ..model.arrays import CACHED_ENTRIES, TINY, FloatArray, IntArray
 from ..model.draws import with_all_rows
 from ..planned.layout import Layout
 from ..runtime import prices
 from ..runtime.budget import Budget
-from .family import Family, GibbsChains
+from .family import MOST_CHAINS, Family, GibbsChains
 from .preconditioner import Preconditioner
 from .rows import Mapper, Rows
-from .tempering import CHAINS
 
 # Chains move in two batches, so that two threads can share them.
 _BATCHES = 2
@@ -37,7 +36,8 @@ class TableFamily(Family):
         # Between two draws, the chains sweep for about as long as counting their states takes.
         self.sweeps = max(1, round(self.moments_price / self.sweep_price))
         self.step_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
-        self.step_price += 2 * CHAINS * self.moments_price
+        self.chain_count = min(2 * _BATCHES * CACHED_ENTRIES // len(layout.cards) + 1, MOST_CHAINS)
+        self.step_price += 2 * self.chain_count * self.moments_price
 
     def theta_of(self, parameters: FloatArray) -> FloatArray:
         return parameters
@@ -75,7 +75,7 @@ class TableFamily(Family):
         return _TableChains(self, theta, states, budget)
 
     def summaries(self, budget: Budget) -> Iterator[tuple[str, FloatArray]]:
-        states, weights = self.rows
+        states, weights = self.rows.thinned(self.chain_count, np.random.default_rng(0))
         theta: FloatArray = self._preconditioner.independent
         for _ in range(_POWER_ITERATIONS):
             budget.check()

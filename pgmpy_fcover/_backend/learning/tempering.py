@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import FloatArray
+from ..model.arrays import FloatArray, IntArray
 from ..model.draws import normalised
 from ..runtime.allowances import TRIAL_SHARE
 from ..runtime.budget import Budget
@@ -23,8 +23,6 @@ _HOTTEST = 0.4
 _SPACING = 1.2
 # A model that would need more temperatures than this is not tempered.
 _MOST_TEMPERATURES = 16
-# There are about this many chains. With more, each would make too few sweeps to follow the parameters.
-CHAINS = 384
 # The chains fall into this many independent groups, whose differences give their standard error.
 GROUPS = 8
 
@@ -82,7 +80,7 @@ class Tempering:
         lengths = np.linspace(coldest, hottest, hot + 1 if hot < _MOST_TEMPERATURES else 1)[1:]
         self._copies = max(family.cold_chains * len(lengths), 1)
         self._betas = np.concatenate([np.ones(self._copies), np.interp(lengths, path.lengths, path.betas)])
-        columns = GROUPS * max(round(CHAINS / GROUPS / len(self._betas)), 1)
+        columns = GROUPS * max(round(family.chain_count / GROUPS / len(self._betas)), 1)
         # The number of the chain that is at each place of each column.
         self._places = np.arange(len(self._betas) * columns).reshape(-1, columns)
         states, weights = family.rows
