@@ -32,6 +32,7 @@ class FittedNetwork:
     """
 
     n_jobs: int | None
+    parameters_: list[Any]
     _fitted: dict[str, Any]
 
     @without_target
@@ -186,7 +187,10 @@ class FittedNetwork:
             terms, names = zero_sum_terms(fitted["cards"], fitted["scopes"], fitted["logs"]), list(fitted["states"])
             fields = {name: terms.setdefault((number,), np.zeros(1)) for number, name in enumerate(names)}
             couplings = {tuple(names[v] for v in scope): table for scope, table in terms.items() if len(scope) > 1}
-            for table in terms.values():
+            # The fit leaves out the factors whose variables all have one state.
+            constant = (tuple(f.variables) for f in self.parameters_ if f.values.size == 1 < len(f.variables))
+            couplings |= {scope: np.zeros([1] * len(scope)) for scope in constant}
+            for table in (*fields.values(), *couplings.values()):
                 table.flags.writeable = False
             fitted["gauge"] = fields, couplings, terms
         return fitted["gauge"]

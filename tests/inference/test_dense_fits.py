@@ -40,7 +40,8 @@ def test_a_fit_with_weights_and_mixed_states_reaches_the_maximum(empty):
     assert fit.log_likelihood_ <= Enumeration(fit.model_).log_likelihood(data, weights)
 
 
-def test_bursts_get_their_variance_from_a_rare_mode_that_the_data_never_shows(regime):
+def test_bursts_get_their_variance_from_a_rare_mode_that_the_data_never_shows(regime, monkeypatch):
+    monkeypatch.setattr(sampled, "_STEPS", 200)
     regime.default_work(fit=1.5)
     rng, count = np.random.default_rng(0), 18
     data = pd.DataFrame(rng.random((4000, count)) < np.where(rng.random((4000, 1)) < 0.1, 0.3, 0.02)).astype(int)

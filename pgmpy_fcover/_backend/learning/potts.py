@@ -139,7 +139,10 @@ class PottsFamily(StackedModel, Family):
             kurtoses = np.maximum(np.average(squares**2, axis=0, weights=samples.weights) / 3, 1)
             self._kurtoses = self._kurtoses**_MEMORY * kurtoses ** (1 - _MEMORY)
             kurtoses = np.maximum(kurtoses, self._kurtoses)
-        removed = vectors * roots[:, None] * (1 - variances**-0.5 * kurtoses**-0.25).astype(np.float32)
+        # The penalty curves alike in all directions, so a strong one leaves less to undo.
+        typical = (means @ vectors**2) ** 2
+        stiffness = (variances**2 * kurtoses * typical + self.ridge) / (typical + self.ridge)
+        removed = vectors * roots[:, None] * (1 - stiffness**-0.25).astype(np.float32)
         square = (step := gradient.copy())[:-1]
         _add_both_ways(square, means[:, None], -gradient[-1][:, None])
         _transform(square, removed, loadings)
