@@ -199,16 +199,13 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
             # In scikit-learn's form, a first fit with no factors to start from is an ordinary one.
             is_warm = self.warm_start and (self.structure is None or training.structure.factors)
             layout, start = training.layout, training.present_parameters() if is_warm else None
-            ridge, is_stacked = l2 / training.total_weight, training.is_stacked
-            settings = Settings(
-                ridge, training.total_weight, tol, max_iter is not None, samples, is_stacked, memory, seed
-            )
+            total, is_stacked = training.total_weight, training.is_stacked
+            settings = Settings(l2 / total, total, tol, max_iter is not None, samples, is_stacked, memory, seed)
             learning = Learning(layout, training.rows, settings, start, mapper)
             if clock is not None:
                 # Time is kept for making pgmpy's factors at the end.
-                clock = Budget(
-                    seconds=clock.remaining - prices.CALLS * len(layout.sizes) - prices.COPIED * layout.entry_count
-                )
+                building = prices.CALLS * len(layout.sizes) + prices.COPIED * layout.entry_count
+                clock = Budget(seconds=clock.remaining - building)
             reason = None
             try:
                 recorder.note(learning.fit)
@@ -222,12 +219,9 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
                 # An error before the first iteration leaves an earlier fit in place.
                 if reason is not None or len(recorder.history) > 1:
                     self._keep(training, learning, recorder.closed(learning.fit), reason or "interrupted")
-        # The caller expects a callback to stop the fit early, and so max_iter where the history shows exact values.
-        if (
-            not self.converged_
-            and reason != "callback"
-            and not (reason == "max_iter" and learning.fit.method == "exact")
-        ):
+        # Whoever stops a fit by a callback, or an exact one by max_iter, knows where it stands.
+        is_intended = reason == "callback" or (reason == "max_iter" and learning.fit.method == "exact")
+        if not self.converged_ and not is_intended:
             warn(self.diagnosis_)
         return self
 
@@ -251,12 +245,16 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
         """Replace all the results at once, so that no Ctrl-C can mix two fits."""
         fit, states, memory = learning.fit, training.states, learning.settings.max_memory
         logs = fit.parameters[training.layout.parameter_of]
-        interruption, verdict = None, diagnosis(*learning.verdict(reason), training.layout, states)
+        interruption = None
+
+        def built() -> tuple[Any, dict[str, Any]]:
+            return training.fitted_model(logs), diagnosis(*learning.verdict(reason), training.layout, states)
+
         try:
-            model = training.fitted_model(logs)
+            model, verdict = built()
         except KeyboardInterrupt as error:
             # A large model takes seconds to build, and the whole fit would be lost.
-            model, interruption = training.fitted_model(logs), error
+            (model, verdict), interruption = built(), error
         vars(self).update(
             model_=model,
             parameters_=list(model.factors),

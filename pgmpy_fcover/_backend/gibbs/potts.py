@@ -108,10 +108,8 @@ class PottsGibbs:
         one_hot, count = self._one_hot, len(betas)
         budget.charge(prices.CALLS + one_hot.sweep_price * count)
         model, chains = (one_hot.starts, self._theta, self._loadings), (self.states, self.fields, self.scores)
-        noise, step = (
-            (betas.astype(np.float32), rng.random(self.states.shape)),
-            max(_CACHED // one_hot.size, _NARROWEST),
-        )
+        noise = betas.astype(np.float32), rng.random(self.states.shape)
+        step = max(_CACHED // one_hot.size, _NARROWEST)
 
         def move(first: int) -> None:
             budget.check()

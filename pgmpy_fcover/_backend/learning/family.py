@@ -59,6 +59,7 @@ class Family(SampledModel):
     sweeps: int
     # There are this many chains at the model's own temperature for each hotter one.
     cold_chains: int
+    # There are about this many chains in all.
     chain_count: int = MOST_CHAINS
 
     def weighted_chains(self, theta: FloatArray, states: IntArray, budget: Budget) -> GibbsChains:

@@ -41,7 +41,8 @@ class _PrincipalAxes(NamedTuple):
 class PottsFamily(StackedModel, Family):
     """``counts`` are the data's, with its empty cells filled, and ``rarest`` is the share of a state that is unseen."""
 
-    sweeps, cold_chains = 4, 1
+    sweeps = 4
+    cold_chains = 1
 
     def __init__(
         self, layout: Layout, rows: Rows, ridge: float, counts: FloatArray, rarest: float, mapper: Mapper

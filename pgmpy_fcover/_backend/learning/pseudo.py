@@ -51,9 +51,8 @@ def pseudo_likelihood(family: PottsFamily, rows: Rows, theta: FloatArray, budget
             return
         # The fields are linear in the parameters, so a line search needs no further product.
         change, pull_change = one_hot.fields(direction, states, budget), 2 * family.penalty_gradient(direction)
-        penalty = np.array(
-            [family.dot(direction, pull_change) / 2, family.dot(direction, pull), family.dot(theta, pull) / 2]
-        )
+        # Along the line, the penalty is a parabola with these coefficients.
+        penalty = [family.dot(direction, pull_change) / 2, family.dot(direction, pull), family.dot(theta, pull) / 2]
         for trial in range(_TRIALS):
             np.multiply(change, length, out=chances)
             chances += fields

@@ -35,9 +35,9 @@ class TableFamily(Family):
         self.moments_price, self.calls_price = prices.GATHERED * factors, _BATCHES * gibbs.fixed_seconds
         # Between two draws, the chains sweep for about as long as counting their states takes.
         self.sweeps = max(1, round(self.moments_price / self.sweep_price))
-        self.step_price = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
         self.chain_count = min(2 * _BATCHES * CACHED_ENTRIES // len(layout.cards) + 1, MOST_CHAINS)
-        self.step_price += 2 * self.chain_count * self.moments_price
+        loading = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
+        self.step_price = loading + 2 * self.chain_count * self.moments_price
 
     def theta_of(self, parameters: FloatArray) -> FloatArray:
         return parameters
