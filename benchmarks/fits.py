@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 
 from pgmpy_fcover import MarkovNetworkMLE
 
@@ -102,7 +102,9 @@ def choosing_l2(_: Namespace, report: Report) -> None:
     (train, test), penalties, seconds = digits(), [0.25, 1, 4, 16, 64], 3
     scoring = {way: lambda fit, rows, way=way: fit.score(rows, method=way) for way in ("estimate", "bound")}
     estimator = MarkovNetworkMLE(PIXELS, time_limit=seconds, structure=nx.complete_graph(64))
-    found = GridSearchCV(estimator, {"l2": penalties}, scoring=scoring, refit=False, cv=3).fit(train).cv_results_
+    # The digits are in the order of their writers, and the held-out rows are of all writers.
+    folds = KFold(3, shuffle=True, random_state=0)
+    found = GridSearchCV(estimator, {"l2": penalties}, scoring=scoring, refit=False, cv=folds).fit(train).cv_results_
     values = {f"Cross-validated {way}": found[f"mean_test_{way}"] for way in scoring}
     values["Held out"] = [
         held_out(all_pairs(train, 2, l2=l2, time_limit=seconds)[1], test, particles=500) for l2 in penalties
@@ -110,7 +112,7 @@ def choosing_l2(_: Namespace, report: Report) -> None:
     values["Held out, pseudo-likelihood"] = [
         held_out(potts.pseudo_likelihood(train.to_numpy(), 2, l2, 300), test, particles=500) for l2 in penalties
     ]
-    report.say(f"GridSearchCV on all pairs of the digits' pixels, with 3 folds and time_limit={seconds}.")
+    report.say(f"GridSearchCV on all pairs of the digits' pixels, with 3 shuffled folds and time_limit={seconds}.")
     report.table(
         [
             {"l2": name, **{str(l2): fixed(v, 2) for l2, v in zip(penalties, own, strict=True)}}

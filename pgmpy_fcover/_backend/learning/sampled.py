@@ -27,6 +27,8 @@ _ANNEALING_SHARE, _CHECK_SHARE = 0.025, 0.08
 _CLEAR_LOSS = 3.0
 # The time is divided into this many steps. Sampling is skipped if even the shortest steps would be too few.
 _STEPS, _FEWEST_STEPS = 400, 20
+# A step samples for at least this many times as long as it works on the parameters.
+_SAMPLING_RATIO = 2
 # A step has at most this many samples.
 _MOST_SAMPLES = 2**15
 # A step is at most this multiple of Newton's step along its direction, whose curvature comes from so many samples.
@@ -114,7 +116,7 @@ class SampledAscent:
             if self._clamped.price and budget.charged - filled_at > 2 * self._clamped.price:
                 filled_at, data = budget.charged, self._data_moments(family.parameters_of(theta), budget)
             with self._pace.measuring(budget):
-                price = max(self._pace.price(step_seconds, budget), 2 * family.step_price)
+                price = max(self._pace.price(step_seconds, budget), _SAMPLING_RATIO * family.step_price)
                 samples = tempering.samples(theta, price, self._most_samples, budget)
                 gradient = data - self._share * family.moments(theta, samples, budget)
                 gradient -= family.penalty_gradient(theta)

@@ -31,13 +31,13 @@ class TableFamily(Family):
         self._preconditioner, factors = preconditioner, len(layout.sizes)
         gibbs = Gibbs(layout.problem(np.zeros(layout.entry_count)), 0.0)
         self.colouring, self.sample_bytes = gibbs.colouring, 16.0 * len(layout.cards)
-        self.sweep_price = gibbs.particle_seconds + prices.GATHERED * len(layout.cards)
+        self.sweep_price = gibbs.particle_seconds
         self.moments_price, self.calls_price = prices.GATHERED * factors, _BATCHES * gibbs.fixed_seconds
         # Between two draws, the chains sweep for about as long as counting their states takes.
         self.sweeps = max(1, round(self.moments_price / self.sweep_price))
         self.chain_count = min(2 * _BATCHES * CACHED_ENTRIES // len(layout.cards) + 1, MOST_CHAINS)
         loading = 4 * gibbs.fixed_seconds + prices.LISTED * factors + preconditioner.price
-        self.step_price = loading + 2 * self.chain_count * self.moments_price
+        self.step_price = loading + self.chain_count * self.moments_price
 
     def theta_of(self, parameters: FloatArray) -> FloatArray:
         return parameters
