@@ -38,6 +38,7 @@ def diagnosis(
         f"The fit has {'' if is_converged else 'not '}converged. Its worst mismatch is the {name}, which is "
         f"{size:.1f} standard errors of the data too {'high' if mismatch.excess > 0 else 'low'}"
         + (f", give or take {mismatch.noise:.1f}." if mismatch.noise else ".")
+        + (" That is by the bound's beliefs; the model's own marginals may be far off." if mismatch.is_of_bound else "")
         + ("" if is_converged else f" {_MORE_TIME if needs_time else _NO_USE}")
     )
     return {"converged_": is_converged, "mismatch_": size, "needs_time_": needs_time, "diagnosis_": words}

@@ -119,6 +119,7 @@ def test_samples_take_the_bias_out_of_a_loose_bound(past_elimination, regime):
     assert not bounded.exact_ and not finished.exact_
     assert set(bounded.history_.method) == {"start", "bound"} and finished.history_.method.iloc[-1] == "samples"
     assert check_bounds(bounded, data) < best - 0.03 < best - 0.005 < check_bounds(finished, data)
+    assert finished.converged_ and "bound's beliefs" in bounded.diagnosis_
     assert bounded.log_likelihood_ > bounded.history_.log_likelihood[1] + 0.1
 
 

@@ -38,6 +38,8 @@ class Mismatch(NamedTuple):
     noise: float
     is_tolerable: bool
     needs_time: bool = True
+    # Whether a bound's beliefs stand in for the model's marginals.
+    is_of_bound: bool = False
 
 
 def entry_mismatch(

@@ -171,7 +171,10 @@ class Learning:
             return not self._layout.entry_count, None
         wanted, excess = self._layout.pooled(self._guessed) / self._share, -self._point.gradient / self._share
         mismatch = entry_mismatch(wanted, excess, np.zeros(len(excess)), self._layout.uses, self._row_count)
-        return stop_reason == "converged", mismatch
+        # A bound keeps gaining a little for long, so it has also converged once the time is up and its beliefs match.
+        is_of_bound = not self.settings.samples and self.fit.method == "bound"
+        is_matched = is_of_bound and mismatch.is_tolerable and stop_reason.endswith("limit")
+        return stop_reason == "converged" or is_matched, mismatch._replace(is_of_bound=is_of_bound)
 
     def _likelihood(self, clamped: ClampedPartition, partition: Partition) -> Likelihood:
         return Likelihood(self._layout, clamped, partition, self._share, self.settings.ridge)
