@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._backend.learning.rows import EMPTY, Rows
+from .._backend.learning.rows import Rows
 from .._backend.model.arrays import FloatArray, IntArray
+from .._backend.planned.rows import EMPTY
 from .._messages import listed, warn
 from .cells import is_empty, matched, parsed, plain, variables_of
 from .state_names import States

@@ -9,12 +9,12 @@ import pandas as pd
 from .._adapter.array_model import ArrayModel
 from .._adapter.observations import read_data, read_rows
 from .._backend.learning.gauge import pair_strengths, zero_sum_terms
-from .._backend.learning.rows import EMPTY
 from .._backend.learning.schedule import exact_method
 from .._backend.learning.scoring import clamped_log_z, dense_log_z
 from .._backend.learning.stacked import is_dense_pairwise
 from .._backend.model.arrays import FloatArray
 from .._backend.planned.layout import Layout
+from .._backend.planned.rows import EMPTY
 from .._limits import TABLE_SIZE
 from .._messages import listed, warn
 from . import options

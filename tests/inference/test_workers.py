@@ -17,8 +17,8 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from pgmpy_fcover import ConditionalCoveringInference, FractionalCoveringInference, spin_glass
 from pgmpy_fcover._backend.runtime import workers
-from pgmpy_fcover._inference import thread_pool
 from pgmpy_fcover._inference import options as checks
+from pgmpy_fcover._inference import thread_pool
 from pgmpy_fcover._queries import tables
 from tests.answers import grid_log_z
 

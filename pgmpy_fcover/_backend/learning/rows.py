@@ -7,15 +7,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._limits import EMPTY_CELL_LINKS
-from ..minibucket.circuit import COMPILING_PASSES, Circuit, Terms, links_within
-from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, chunks_of, label_rows, starts_of, sum_by
+from ..minibucket.circuit import COMPILING_PASSES, Circuit, links_within
+from ..model.arrays import CACHED_ENTRIES, FloatArray, IntArray, chunks_of, label_rows, sum_by
 from ..planned.layout import Layout
-from ..planned.peeling import Peeling, peel_what_fits
+from ..planned.peeling import Peeling, open_cells, peel_what_fits
+from ..planned.rows import EMPTY
 from ..runtime import prices
 from ..runtime.budget import Budget
 from .mean_field import WarmMeanField
 
-EMPTY = -1
 # A term is a factor with an empty cell in one row. A batch of rows has about this many terms.
 _BATCH_TERMS = CACHED_ENTRIES
 # A batch has at most about this many pairs of a factor and a row.
@@ -127,20 +127,10 @@ def batched(layout: Layout, rows: Rows, links: float, batch_bytes: float) -> Ite
 
 def batch_of(layout: Layout, rows: Rows, most_links: float, budget: Budget) -> RowBatch:
     """Make one problem of all rows, whose variables are the empty cells."""
-    is_empty = rows.states == EMPTY
-    variables, owners = np.nonzero(is_empty)
-    cell_of = np.where(is_empty, np.cumsum(is_empty).reshape(is_empty.shape) - 1, -1)
-    entries = layout.entries(np.maximum(rows.states, 0))
-    is_open = layout.strides @ is_empty.astype(np.intp) > 0
+    terms, variables, owners, entries, is_open = open_cells(layout, rows.states)
     counts = sum_by(entries.ravel(), np.where(is_open, 0.0, rows.weights).ravel(), layout.entry_count)
-
-    factors, term_rows = np.nonzero(is_open)
-    whole = layout.strides[factors]
-    cells = cell_of[whole.indices, np.repeat(term_rows, np.diff(whole.indptr))]
-    kept = cells >= 0
-    strides = csr_array((whole.data[kept], cells[kept], starts_of(kept)[whole.indptr]), (len(factors), len(owners)))
     cards = layout.cards[variables]
-    peeling = peel_what_fits(cards, Terms(strides, entries[is_open]), layout.entry_count, most_links, budget)
+    peeling = peel_what_fits(cards, terms, layout.entry_count, most_links, budget)
     left = np.exp2(peeling.left.strides.astype(bool) @ np.log2(cards)) @ peeling.left.arities**2
     EMPTY_CELL_LINKS.check(left, "Mean field on the empty cells of a few rows")
     return RowBatch(counts, RowSums(cards, layout.entry_count, peeling, rows.weights[owners], budget))

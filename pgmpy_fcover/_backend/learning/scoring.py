@@ -9,12 +9,13 @@ from ..lower.local import MEAN_FIELD_SWEEPS
 from ..model.arrays import FloatArray, IntArray, joined, label_rows, sum_by
 from ..model.restriction import clamping
 from ..planned.layout import Layout
+from ..planned.rows import EMPTY
 from ..runtime.allowances import TIGHTENING_WORK
 from ..runtime.budget import Budget
 from ..session.session import Session
 from ..session.tightening import tighten
 from ..solver import Method
-from .rows import EMPTY, Mapper, Rows, batch_of, batched
+from .rows import Mapper, Rows, batch_of, batched
 from .stacked import StackedModel
 from .tempering import ample_price, annealed
 

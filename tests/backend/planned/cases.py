@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pgmpy_fcover._backend.learning.rows import EMPTY, Rows
+from pgmpy_fcover._backend.learning.rows import Rows
 from pgmpy_fcover._backend.planned.layout import Layout
+from pgmpy_fcover._backend.planned.rows import EMPTY
 
 SEEDS = range(6)
 
