@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.learning.schedule import Fit
+from .._backend.learning.schedule import Fit, StoppedError
 from .progress import Ticker
 
 
@@ -17,10 +17,6 @@ class Iteration(NamedTuple):
     seconds: float
     log_likelihood: float
     method: str
-
-
-class StoppedError(Exception):
-    """Ends the fit from within the optimiser. Its argument is the stop reason."""
 
 
 class FitRecorder:
@@ -44,8 +40,10 @@ class FitRecorder:
         if self._max_iter is not None and len(self.history) > self._max_iter:
             raise StoppedError("max_iter")
 
-    def closed(self, fit: Fit) -> list[Iteration]:
-        """Return the history, ending in ``fit``."""
-        if not self.history or fit.log_likelihood != self.history[-1].log_likelihood:
+    def closed(self, fit: Fit, reason: str | None) -> list[Iteration]:
+        """Return the history, ending in ``fit``. A stop by the user's rule adds no iteration."""
+        if reason in ("callback", "max_iter"):
+            self.history[-1] = self.history[-1]._replace(log_likelihood=fit.log_likelihood)
+        elif not self.history or fit.log_likelihood != self.history[-1].log_likelihood:
             self.note(fit)
         return self.history

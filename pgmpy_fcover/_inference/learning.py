@@ -10,7 +10,7 @@ import pandas as pd
 from .._adapter.state_names import States
 from .._adapter.structure import Structure
 from .._adapter.training import Training
-from .._backend.learning.schedule import Fit, Learning, Settings
+from .._backend.learning.schedule import Fit, Learning, Settings, StoppedError
 from .._backend.model.arrays import FloatArray
 from .._backend.planned.layout import Layout
 from .._backend.runtime import prices
@@ -19,7 +19,7 @@ from .._messages import warn
 from .._released import ReleasedTuple
 from . import options
 from .fit_diagnosis import diagnosis, unmeasured
-from .fit_history import FitRecorder, Iteration, StoppedError
+from .fit_history import FitRecorder, Iteration
 from .fitted import FittedNetwork
 from .progress import Ticker
 from .scikit_learn import EstimatorParameters, without_target
@@ -218,7 +218,7 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
             finally:
                 # An error before the first iteration leaves an earlier fit in place.
                 if reason is not None or len(recorder.history) > 1:
-                    self._keep(training, learning, recorder.closed(learning.fit), reason or "interrupted")
+                    self._keep(training, learning, recorder.closed(learning.fit, reason), reason or "interrupted")
         # Whoever stops a fit by a callback, or an exact one by max_iter, knows where it stands.
         is_intended = reason == "callback" or (reason == "max_iter" and learning.fit.method == "exact")
         if not self.converged_ and not is_intended:
@@ -231,7 +231,9 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
             layout, logs, states, observed, fit, memory = state["_fitted"]
             self._fitted = _for_scoring(layout, logs, states, observed, Fit(*fit), memory)
         if "stop_reason_" in state and "converged_" not in state:
-            vars(self).update(unmeasured(state["stop_reason_"] == "converged" and state["exact_"]))
+            vars(self).update(
+                unmeasured(state["stop_reason_"] == "converged" and state["exact_"], state["stop_reason_"])
+            )
 
     def _structure_to_start_from(self) -> Any:
         """Return the last fit's model if a warm start can go on from it, and else ``structure``."""
@@ -248,7 +250,7 @@ class MarkovNetworkMLE(FittedNetwork, EstimatorParameters):
         interruption = None
 
         def built() -> tuple[Any, dict[str, Any]]:
-            return training.fitted_model(logs), diagnosis(*learning.verdict(reason), training.layout, states)
+            return training.fitted_model(logs), diagnosis(*learning.verdict(reason), reason, training.layout, states)
 
         try:
             model, verdict = built()

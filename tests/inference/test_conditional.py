@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 import tracemalloc
@@ -23,16 +24,23 @@ def test_a_grid_is_exact_even_where_probabilities_would_underflow(coupling):
     assert result.upper_bound == pytest.approx(grid_log_z(model, 12), rel=1e-12)
 
 
-@pytest.mark.parametrize("name", ["alarm", "hepar2", "pigs"])
-def test_marginals_equal_variable_elimination(inference, name):
+@functools.cache
+def answered_by_pgmpy(name):
     model = get_example_model(name)
     sample = model.simulate(1, seed=0, show_progress=False).iloc[0]
     leaves = sorted(model.get_leaves())[::3][:12]
     evidence = {leaf: sample[leaf] for leaf in leaves}
-    infer, exact = inference(model), VariableElimination(model)
+    exact, asked = VariableElimination(model), sorted(set(model) - set(leaves))[:: len(model) // 8]
+    return model, evidence, {variable: exact.query([variable], evidence, show_progress=False) for variable in asked}
+
+
+@pytest.mark.parametrize("name", ["alarm", "hepar2", "pigs"])
+def test_marginals_equal_variable_elimination(inference, name):
+    model, evidence, answers = answered_by_pgmpy(name)
+    infer = inference(model)
     assert infer.tighten(evidence).exact
-    for variable in sorted(set(model) - set(leaves))[:: len(model) // 8]:
-        ours, theirs = (infer.query([variable], evidence), exact.query([variable], evidence, show_progress=False))
+    for variable, theirs in answers.items():
+        ours = infer.query([variable], evidence)
         assert ours.state_names == {variable: theirs.state_names[variable]}
         np.testing.assert_allclose(ours.values, theirs.values, atol=1e-6)
 
@@ -102,7 +110,10 @@ def test_regions_grow_by_themselves(regime):
 
 
 @pytest.mark.parametrize("graph", [nx.complete_graph(22), nx.random_regular_graph(8, 90, seed=0)])
-def test_tables_stay_within_max_memory(graph, monkeypatch):
+def test_tables_stay_within_max_memory(graph, monkeypatch, regime):
+    if len(graph) > 30:
+        # No tree fits this graph, and tracing a search in plain Python is slow. The other graph covers the search.
+        regime.first_tree_only()
     # Every pass of a branch holds the same tables, and tracing them all is slow.
     monkeypatch.setattr("pgmpy_fcover._backend.minibucket.branching._MOST_PASSES", 3)
     infer = ConditionalCoveringInference(pairwise(graph.edges), max_memory=2**24)

@@ -116,9 +116,13 @@ def test_bounds_hold_and_nothing_claims_to_converge_wherever_the_fit_is_cut_shor
 
 
 def test_max_iter_warns_of_an_unchecked_pseudo_likelihood():
-    with pytest.warns(UserWarning, match="not converged"):
-        fit = MarkovNetworkMLE(max_iter=2).fit(CLIQUE, TRUTH.sample(100))
+    with pytest.warns(UserWarning, match="not converged.*a larger max_iter"):
+        fit = MarkovNetworkMLE(max_iter=2).fit(CLIQUE, data := TRUTH.sample(100))
     assert (fit.stop_reason_, len(fit.history_)) == ("max_iter", 3)
+    # The last tables get a real bound, where those before them had a crude one.
+    before, last = fit.history_.log_likelihood[1:]
+    truth = Enumeration(fit.model_).log_likelihood(data)
+    assert last == fit.log_likelihood_ <= truth and truth - last < (truth - before) / 2
 
 
 @pytest.mark.parametrize("slowdown", [1, 3])

@@ -19,8 +19,8 @@ from .tempering import GROUPS
 MOST_ROWS = 10_000
 # A summary may be off by this many standard errors of the data, plus this many of the chains.
 _DATA_ERRORS, _CHAIN_ERRORS = 2.0, 3.0
-# Chains whose standard error is this many times the data's are too noisy to confirm a match.
-_MOST_NOISE = 6.0
+# However noisy the chains are, a mismatch and their error together may be at most this many standard errors of the data.
+_MOST_DOUBT = 6.0
 # The spread of a summary in the data is estimated on this many rows.
 _SPREAD_ROWS = 1024
 # A summary with less variance than this is constant but for rounding.
@@ -79,6 +79,6 @@ def sampled_mismatch(
         if (variance := np.cov(family.scores(summary, states, budget), aweights=weights, ddof=0)) > _LEAST_VARIANCE:
             values /= math.sqrt(variance / row_count)
             size, noise = float(values @ shares), math.sqrt(np.cov(values, aweights=shares, ddof=0) / (GROUPS - 1))
-            is_tolerable = abs(size) <= _DATA_ERRORS + _CHAIN_ERRORS * noise and noise <= _MOST_NOISE
+            is_tolerable = abs(size) <= _DATA_ERRORS + _CHAIN_ERRORS * noise and math.hypot(size, noise) <= _MOST_DOUBT
             found.append(Mismatch(name, size, noise, is_tolerable))
     return max(found, key=lambda mismatch: (not mismatch.is_tolerable, abs(mismatch.excess)))

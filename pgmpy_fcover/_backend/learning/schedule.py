@@ -22,7 +22,7 @@ from ..planned.partition import Partition
 from ..planned.planning import affordable_plan
 from ..planned.split import SplitPartition, split_to_fit
 from ..runtime import prices
-from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, TIGHTENING_WORK, TOLERANCE, TRIAL_SHARE
+from ..runtime.allowances import ATTEMPT_SHARE, PREPARATION_SHARE, SHORT_WORK, TIGHTENING_WORK, TOLERANCE, TRIAL_SHARE
 from ..runtime.budget import Budget, OutOfTimeError
 from ..session.session import Session
 from ..session.tightening import tighten
@@ -57,8 +57,14 @@ _BOUND_GRADIENTS = 300
 # A random start spreads a variable's log odds about this far. With less, the fit is slow to leave the saddle point
 # at which all hidden states are alike. With more, it ends in worse local maxima.
 _START_SPREAD = 0.25
+# An exact fit that ends on its limit has converged if no statistic is off by this many standard errors of the data.
+_NEGLIGIBLE_MISMATCH = 0.05
 # The penalty is at least this, so that the entries of unseen combinations do not underflow. It moves marginals by 1e-7.
 _LEAST_RIDGE = 2e-9
+
+
+class StoppedError(Exception):
+    """Ends the fit from within the optimiser. Its argument is the stop reason."""
 
 
 class Settings(NamedTuple):
@@ -102,7 +108,7 @@ class Learning:
     """``fit`` is replaced as a whole, so an exception at any point leaves bounds that hold for its parameters.
 
     ``rows`` hold all the data but the rows that are wholly empty. ``report`` is called after each iteration, and
-    stops the fit by raising.
+    stops the fit by raising `StoppedError`.
     """
 
     def __init__(
@@ -156,7 +162,12 @@ class Learning:
                 budget = clock or Budget(work=work + _DEFAULT_GRADIENTS * clamped.price)
                 if partition is None:
                     assert self._potts is not None
-                    self._fit_dense(self._potts, clamped, budget.fraction(ATTEMPT_SHARE), report, tick)
+                    try:
+                        self._fit_dense(self._potts, clamped, budget.fraction(ATTEMPT_SHARE), report, tick)
+                    except StoppedError:
+                        # So far ln Z has only a crude bound, which would make every score useless.
+                        self._tighten_last_bound(budget.part(SHORT_WORK), tick)
+                        raise
                 else:
                     likelihood = self._likelihood(clamped, partition)
                     converged = self._fit_from_bound(likelihood, budget.fraction(ATTEMPT_SHARE), report, tick)
@@ -171,9 +182,10 @@ class Learning:
             return not self._layout.entry_count, None
         wanted, excess = self._layout.pooled(self._guessed) / self._share, -self._point.gradient / self._share
         mismatch = entry_mismatch(wanted, excess, np.zeros(len(excess)), self._layout.uses, self._row_count)
-        # A bound keeps gaining a little for long, so it has also converged once the time is up and its beliefs match.
+        # The last gains can take long, so a fit has also converged once the time is up and its statistics match.
         is_of_bound = not self.settings.samples and self.fit.method == "bound"
-        is_matched = is_of_bound and mismatch.is_tolerable and stop_reason.endswith("limit")
+        is_close = mismatch.is_tolerable if is_of_bound else abs(mismatch.excess) < _NEGLIGIBLE_MISMATCH
+        is_matched = is_close and stop_reason.endswith("limit")
         return stop_reason == "converged" or is_matched, mismatch._replace(is_of_bound=is_of_bound)
 
     def _likelihood(self, clamped: ClampedPartition, partition: Partition) -> Likelihood:

@@ -17,6 +17,8 @@ from .peeling import open_cells, peel
 from .places import ObservedLayout
 
 EMPTY = -1
+# Larger batches take more memory, and save little of the time in Python.
+_MOST_ROWS = 2048
 # Peeling takes this long for each factor that has an open cell in a row.
 _TERM_PRICE = prices.STEP
 # A batch has room for at least this many links for each such factor.
@@ -159,4 +161,4 @@ class RowsAsOneProblem(RowSolver):
 
 def most_rows(layout: Layout) -> int:
     """Return how many rows may select their entries at once."""
-    return 32 * CACHED_ENTRIES // len(layout.sizes)
+    return min(_MOST_ROWS, 32 * CACHED_ENTRIES // len(layout.sizes))
