@@ -19,7 +19,7 @@ from .tempering import GROUPS
 MOST_ROWS = 10_000
 # A summary may be off by this many standard errors of the data, plus this many of the chains.
 _DATA_ERRORS, _CHAIN_ERRORS = 2.0, 3.0
-# However noisy the chains are, a mismatch and their error together may be at most this many standard errors of the data.
+# A mismatch and the error of the chains may together be at most this many standard errors of the data.
 _MOST_DOUBT = 6.0
 # The spread of a summary in the data is estimated on this many rows.
 _SPREAD_ROWS = 1024
