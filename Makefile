@@ -4,6 +4,9 @@ BIN := .venv/bin
 LOWEST ?= .venv-lowest
 TORCH ?= .venv-torch
 
+# pip leaves compiling to the first import, and without its cache every process of the tests would compile again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest test-torch docs notebooks benchmarks
 
 demo: .venv/has-package

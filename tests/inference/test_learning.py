@@ -176,6 +176,7 @@ def test_bounds_hold_wherever_the_fit_is_cut_short(is_exact, error, regime):
     assert methods >= {"start", "exact" if is_exact else "bound"}
 
 
+@pytest.mark.filterwarnings("ignore:The fit has not converged")
 def test_limits_and_a_callback_stop_the_fit():
     data, seen = Enumeration(CLIQUE).sample(100), []
     fits = {
@@ -198,7 +199,8 @@ def test_a_fit_that_runs_out_of_its_default_effort_says_so(regime):
 def test_a_warm_start_goes_on_from_the_models_factors():
     truth = Enumeration(CLIQUE)
     data = truth.sample(100)
-    started = MarkovNetworkMLE(warm_start=True, time_limit=0).fit(CLIQUE, data)
+    with pytest.warns(UserWarning, match="stopped before its statistics were compared"):
+        started = MarkovNetworkMLE(warm_start=True, time_limit=0).fit(CLIQUE, data)
     np.testing.assert_allclose(truth.joint(started.model_), truth.joint(), atol=1e-12)
     fit = MarkovNetworkMLE(warm_start=True).fit(CLIQUE, data)
     np.testing.assert_allclose(truth.joint(fit.model_), truth.optimum(data, 1), atol=1e-5)
@@ -236,6 +238,7 @@ def test_ctrl_c_while_the_model_is_built_loses_nothing(monkeypatch):
     check_bounds(fit, data)
 
 
+@pytest.mark.filterwarnings("ignore:The fit has not converged")
 @pytest.mark.parametrize(("graph", "states", "count"), [(nx.path_graph(20), 3, 3000), (nx.complete_graph(8), 6, 150)])
 def test_a_fit_and_its_score_keep_to_max_memory(graph, states, count):
     rng, limit = np.random.default_rng(0), 8 * 2**20

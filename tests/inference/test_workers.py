@@ -77,11 +77,7 @@ SOLVE_EACH = tables._each
 
 def scored(**options):
     rows = [{variable: 1} for variable in range(9)]
-    return (
-        ConditionalCoveringInference(spin_glass(3), max_region_states=4)
-        .score_evidence(rows, **options)["upper_bound"]
-        .tolist()
-    )
+    return FractionalCoveringInference(spin_glass(3), "factors").score_evidence(rows, **options)["upper_bound"].tolist()
 
 
 def test_processes_give_the_same_numbers_and_get_the_model_once(rounds):
@@ -164,7 +160,7 @@ PLACES = set()
 
 def score_and_note_the_place(*arguments):
     PLACES.add(threading.current_thread())
-    time.sleep(0.01)
+    time.sleep(0.1)
     return SOLVE_EACH(*arguments)
 
 

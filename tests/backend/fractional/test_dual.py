@@ -75,14 +75,14 @@ def test_the_derivative_in_a_covering_number_is_the_entropy(seed):
     wiring = wired(random_model(seed, count=6), max_states=12)
     cover = starting_cover(wiring.dag) + 0.05
 
-    def solved(numbers):
-        return descend(Dual(wiring, numbers), wiring.blank_state(), Budget(), 5000, gap=1e-10, disagreement=1e-10)
+    def solved(numbers, start):
+        return descend(Dual(wiring, numbers), start.copy(), Budget(), 5000, gap=1e-10, disagreement=1e-10)
 
-    optimum = solved(cover)
+    optimum = solved(cover, wiring.blank_state())
     entropies = optimum.dual.entropies(optimum.dual.beliefs(optimum.state))
     assert optimum.converged
     for region, nudge in enumerate(1e-4 * np.eye(len(cover))):
-        slope = (solved(cover + nudge).value - solved(cover - nudge).value) / 2e-4
+        slope = (solved(cover + nudge, optimum.state).value - solved(cover - nudge, optimum.state).value) / 2e-4
         assert slope == pytest.approx(entropies[region], abs=1e-5)
 
 
