@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.compiling import runner
-from ..kernels.passes import BucketArrays, walk
+from ..kernels.decoding import walk
+from ..kernels.passes import BucketArrays
 from ..model.arrays import ITEMS_BETWEEN_CHECKS, FloatArray, IntArray, joined, starts_of
 from ..model.draws import state_type
 from ..model.flat import flat_tables
