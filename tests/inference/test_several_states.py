@@ -73,6 +73,17 @@ def test_sampling_narrows_an_event_with_several_states(regime):
     assert low < math.log(Enumeration(model).probability(event)) < high < low + 0.1
 
 
+def test_intervals_at_a_confidence_cover_an_event_with_several_states(regime):
+    regime.default_work(interval=0.0, sampling=0.02)
+    model = pairwise([(a, b) for a in range(7) for b in range(a)], card=3)
+    event, evidence = {0: [0, 2], 3: {1, 2}}, {3: [0, 1], 5: [1, 2]}
+    infer, truth = ConditionalCoveringInference(model, max_region_states=9), Enumeration(model, evidence)
+    log_p, guaranteed = truth.log_mass(event) - truth.log_z, infer.log_probability_bounds(event, evidence)
+    found = [infer.log_probability_bounds(event, evidence, confidence=0.7, seed=seed) for seed in range(30)]
+    assert len(set(found)) == len(found) and np.diff(found).max() < np.diff(guaranteed)[0] / 2
+    assert np.mean([low <= log_p <= high for low, high in found]) >= 0.7
+
+
 def test_a_rare_event_on_a_model_past_elimination_has_a_narrow_interval(regime):
     regime.default_work(interval=0.2)
     glass, centre = spin_glass(30, coupling=0.2, as_arrays=True), 465
