@@ -76,7 +76,7 @@ def test_the_derivative_in_a_covering_number_is_the_entropy(seed):
     cover = starting_cover(wiring.dag) + 0.05
 
     def solved(numbers, start):
-        return descend(Dual(wiring, numbers), start.copy(), Budget(), 5000, gap=1e-10, disagreement=1e-10)
+        return descend(Dual(wiring, numbers), start, Budget(), 5000, gap=1e-10, disagreement=1e-10)
 
     optimum = solved(cover, wiring.blank_state())
     entropies = optimum.dual.entropies(optimum.dual.beliefs(optimum.state))
